@@ -1,0 +1,71 @@
+"""Each method's way to a Hessian's columns, for a function between flat vectors."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import jaxprs_in_params
+from jaxtyping import Array, Inexact, PyTree
+
+from .._passes.lanes import in_chunks
+from .._rules.options import Method
+
+Flat = Callable[[Inexact[Array, " inputs"]], tuple[Inexact[Array, " outputs"], PyTree]]
+"""x ↦ (value, aux)."""
+Column = Callable[[Inexact[Array, " inputs"]], Inexact[Array, "outputs inputs"]]
+"""e ↦ H e."""
+
+# By default a chunk's largest intermediate stays below this many entries.
+_BUDGET = 2**22
+
+
+def derivatives(
+    fun: Flat, x: Array, method: Method, chunk_size: int | None, holomorphic: bool
+) -> tuple[
+    PyTree, Inexact[Array, "outputs inputs"], Inexact[Array, "outputs inputs inputs"]
+]:
+    """The function's `aux`, its Jacobian and its symmetrised Hessian."""
+    jacobian = jax.jacrev(fun, has_aux=True, holomorphic=holomorphic)
+    if method in ("bp2", "stacked"):
+        slopes, pull, aux = jax.vjp(jacobian, x, has_aux=True)
+        rows = jnp.eye(len(slopes), dtype=x.dtype)
+        column = lambda e: jax.vmap(lambda row: pull(jnp.outer(row, e))[0])(rows)  # noqa: E731
+    elif method == "rev_fwd":
+        slopes, aux = jacobian(x)
+        along = lambda x, e: jax.jvp(fun, (x,), (e,), has_aux=True)[1]  # noqa: E731
+        column = lambda e: jax.jacrev(along, holomorphic=holomorphic)(x, e)  # noqa: E731
+    elif method == "fd":
+        slopes, aux = jacobian(x)
+        column = lambda e: _central_difference(lambda x: jacobian(x)[0], x, e)  # noqa: E731
+    else:
+        slopes, column, aux = jax.linearize(jacobian, x, has_aux=True)
+    hessian = _all_columns(column, x, chunk_size)
+    return aux, slopes, (hessian + hessian.mT) / 2
+
+
+def _central_difference(fn: Callable[[Array], Array], x: Array, e: Array) -> Array:
+    step = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.maximum(jnp.abs(x @ e), 1)
+    above, below = jax.vmap(fn)(jnp.stack([x + step * e, x - step * e]))
+    return (above - below) / (2 * step)
+
+
+def _all_columns(column: Column, x: Array, chunk_size: int | None) -> Array:
+    column = jax.jit(column)
+    if chunk_size is None:
+        chunk_size = max(_BUDGET // _largest(jax.make_jaxpr(column)(x).jaxpr), 1)
+
+    def chunk(indices: Array) -> Array:
+        return jax.vmap(column)(jax.nn.one_hot(indices, x.size, dtype=x.dtype))
+
+    return in_chunks(chunk, jnp.arange(x.size), 0, x.size, chunk_size).swapaxes(0, 1)
+
+
+def _largest(jaxpr: Any) -> int:
+    """The number of entries in a jaxpr's largest intermediate."""
+    sizes = [1]
+    for eqn in jaxpr.eqns:
+        sizes += [math.prod(getattr(var.aval, "shape", ())) for var in eqn.outvars]
+        sizes += [_largest(inner) for inner in jaxprs_in_params(eqn.params)]
+    return max(sizes)

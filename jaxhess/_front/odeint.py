@@ -1,0 +1,156 @@
+"""`odeint`, in the conventions of `jax.experimental.ode`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PyTree
+
+from .._passes.forward import first_step, march
+from .._passes.status import report
+from .._problem.flatten import unpack
+from .._problem.problem import States, check_choice, make_problem, working_dtype
+from .._problem.stepping import make_stepping, takes_split_field
+from .._rules.attach import differentiable
+
+_DOPRI5 = diffrax.Dopri5()
+
+
+def odeint(
+    func: Callable[..., PyTree],
+    y0: PyTree,
+    t: ArrayLike,
+    *args: Any,
+    rtol: ArrayLike = 1.4e-8,
+    atol: ArrayLike = 1.4e-8,
+    mxstep: float = jnp.inf,
+    hmax: ArrayLike = jnp.inf,
+    solver: diffrax.AbstractSolver = _DOPRI5,
+    states: States = "auto",
+    throw: bool = True,
+) -> PyTree:
+    """Solve y' = func(y, t, *args), differentiably to any order and in any mode.
+
+    A replacement for `jax.experimental.ode.odeint`.
+
+    Args:
+        func: The vector field. It may close over values that are being differentiated.
+        y0: The state at `t[0]`: a number, an array or a pytree of them.
+        t: The start time, then the other output times, in increasing or decreasing order.
+        *args: Further arguments for `func`. Leaves that are not arrays are held fixed.
+        rtol: Relative tolerance, for the solution and its derivatives.
+        atol: Absolute tolerance, for the solution and its derivatives.
+        mxstep: The most steps that any pass may try between two output times.
+        hmax: The longest step.
+        solver: Any diffrax ODE solver. One that has no error estimate gets it from
+            `diffrax.HalfSolver`.
+        states: Where backward passes get y(t). "stored" replays the forward solve from
+            a fixed number of checkpoints, and is what "auto" does. "reverse" integrates
+            y backwards, and fails if that drifts.
+        throw: Whether a failed pass raises. If not, its results are NaN.
+
+    Returns:
+        The states at the times `t`: a tree like `y0`, with a new leading axis.
+    """
+    check_choice("states", states, States)
+    times = _inexact(t)
+    if times.ndim != 1 or times.size == 0 or jnp.iscomplexobj(times):
+        raise ValueError(
+            f"`t` must be a vector of real times, starting with the initial one, but it "
+            f"has shape {times.shape} and dtype {times.dtype}. Pass, say, [0.0, t1]."
+        )
+    if not jax.tree.leaves(y0):
+        raise ValueError(
+            f"`y0` is {y0!r}, which holds no numbers. Pass the initial state."
+        )
+    y0 = jax.tree.map(_inexact, y0)
+    # As arrays, new values do not compile again.
+    args = jax.tree.map(
+        lambda x: jnp.asarray(x) if isinstance(x, float | complex) else x, args
+    )
+    controller = diffrax.PIDController(
+        *map(jnp.asarray, (rtol, atol)), dtmax=jnp.asarray(hmax)
+    )
+    return _odeint(
+        func,
+        y0,
+        times,
+        args,
+        _adaptive(solver),
+        controller,
+        float(mxstep),
+        states,
+        throw,
+    )
+
+
+@eqx.filter_jit
+def _odeint(
+    func: Callable[..., PyTree],
+    y0: PyTree,
+    times: Float[Array, " times"],
+    args: tuple[Any, ...],
+    solver: diffrax.AbstractSolver,
+    controller: diffrax.PIDController,
+    max_steps: float,
+    states: States,
+    throw: bool,
+) -> PyTree:
+    if times.size == 1:
+        return jax.tree.map(lambda y: y[None], y0)
+    # The passes want time to increase.
+    sign = jnp.where(times[-1] < times[0], -1, 1).astype(jnp.int8)
+    ts = sign * times
+    ts = eqx.error_if(
+        ts,
+        ~(jnp.isfinite(ts).all() & (jnp.diff(ts) >= 0).all()),
+        "jaxhess: the times `t` must be finite, and sorted in one direction.",
+    )
+
+    def rate(t: Array, y: PyTree) -> PyTree:
+        return jax.tree.map(lambda f: sign * f, func(y, sign * t, *args))
+
+    dtype = working_dtype(y0, ts)
+    stepping = make_stepping(
+        solver, controller, y0, dtype, first_dt=0, mean_dt=0, max_steps=max_steps
+    )
+    problem = make_problem(rate, y0, ts, stepping, states=states, throw=throw)
+    with jax.default_matmul_precision("highest"):
+        fixed = jax.lax.stop_gradient(problem)
+        stepping = dataclasses.replace(stepping, first_dt=first_step(fixed))
+        ys, status, steps = march(dataclasses.replace(fixed, stepping=stepping))
+    ys = report(ys, status, "forward solve", throw)
+    span = fixed.inputs.ts[-1] - fixed.inputs.ts[0]
+    stepping = dataclasses.replace(stepping, mean_dt=span / jnp.maximum(steps, 1))
+    ys = differentiable(dataclasses.replace(problem, stepping=stepping), ys)
+    return unpack(jnp.vstack([problem.inputs.y0, ys]), y0)
+
+
+def _inexact(x: Any) -> Array:
+    x = jnp.asarray(x)
+    return x if jnp.issubdtype(x.dtype, jnp.inexact) else x.astype(float)
+
+
+def _adaptive(solver: Any) -> diffrax.AbstractSolver:
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(
+            f"`solver` must be a diffrax solver such as `diffrax.Tsit5()`, not {solver!r}."
+        )
+    single = solver.term_structure is diffrax.AbstractTerm
+    if not (
+        single
+        or takes_split_field(solver)
+        and isinstance(solver, diffrax.AbstractImplicitSolver)
+    ):
+        raise ValueError(
+            f"{type(solver).__name__} needs a system of several terms, but `odeint` has "
+            "one vector field. Choose another solver or, for an ODE, call "
+            "`diffrax.diffeqsolve` with `adjoint=jaxhess.HessianAdjoint()`."
+        )
+    adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    return solver if adaptive else diffrax.HalfSolver(solver)

@@ -1,0 +1,67 @@
+"""The pytree conventions of `jax.hessian`, extended to equinox modules."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+
+def split_argument(argument: PyTree, holomorphic: bool) -> tuple[PyTree, PyTree]:
+    """The arrays to differentiate in, and the leaves that are held fixed."""
+
+    def is_free(node: Any) -> Any:
+        if _is_module(node):
+            return jax.tree.map(eqx.is_inexact_array, node)
+        return eqx.is_array_like(node) or eqx.is_array(node)
+
+    free, fixed = eqx.partition(
+        argument, jax.tree.map(is_free, argument, is_leaf=_is_module)
+    )
+    free = jax.tree.map(jnp.asarray, free)
+    kind = jnp.complexfloating if holomorphic else jnp.floating
+    for leaf in jax.tree.leaves(free):
+        if not jnp.issubdtype(leaf.dtype, kind):
+            raise TypeError(
+                f"Cannot differentiate in an input of dtype {leaf.dtype} with "
+                f"holomorphic={holomorphic}. Inputs must be real floats or, with "
+                "holomorphic=True, complex."
+            )
+    return free, fixed
+
+
+def with_float_arrays(tree: PyTree) -> PyTree:
+    """Python floats as arrays, so that new values do not compile again.
+
+    Those inside modules stay, since modules often branch on them.
+    """
+    return jax.tree.map(
+        lambda x: jnp.asarray(x) if isinstance(x, float | complex) else x,
+        tree,
+        is_leaf=_is_module,
+    )
+
+
+def nest(array: Array, *trees: PyTree) -> PyTree:
+    """Split axis i of `array` over the leaves of `trees[i]`, nested in that order."""
+
+    def split(block: Array, shape: tuple[int, ...], axis: int) -> PyTree:
+        leaves, tree = jax.tree.flatten(trees[axis])
+        parts, start = [], 0
+        for leaf in leaves:
+            stop = start + math.prod(jnp.shape(leaf))
+            part = jax.lax.slice_in_dim(block, start, stop, axis=axis)
+            if axis + 1 < len(trees):
+                parts.append(split(part, shape + jnp.shape(leaf), axis + 1))
+            else:
+                parts.append(part.reshape(shape + leaf.shape).astype(leaf.dtype))
+            start = stop
+        return tree.unflatten(parts)
+
+    return split(array, (), 0)
+
+
+def _is_module(node: Any) -> bool:
+    return isinstance(node, eqx.Module)

@@ -1,0 +1,1 @@
+"""Layer 2: the integrations, as pure functions of a `Problem`."""

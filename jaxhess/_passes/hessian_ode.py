@@ -1,0 +1,90 @@
+"""The Hessian ODE, extended to parameters and to many output times.
+
+For Ψ = Σₖ cₖ·y(tₖ), the costate σ and the blocks of Ψ's Hessian at time t obey
+
+    σ'    = −σF_y
+    h_yy' = −F_yᵀh_yy − h_yy F_y − σ·F_yy
+    h_yθ' = −F_yᵀh_yθ − h_yy F_θ − σ·F_yθ
+    h_θθ' = −F_θᵀh_yθ − h_yθᵀF_θ − σ·F_θθ
+
+Nothing depends on h_θθ, so it is left to `quadrature`. The state carries only its
+product with one fixed vector, the probe, which puts that block under error control.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.flatten import pack, size_of, unpack
+from .._problem.problem import Problem
+from .backward import Sweep
+from .costate import costate_rate
+from .jacobian import jacobian
+
+
+class Curvature(NamedTuple):
+    """The Hessian ODE's state."""
+
+    sigma: Float[Array, " dim"]
+    h_yy: Float[Array, "dim dim"]
+    h_ytheta: Float[Array, "dim free"]
+    probe: Float[Array, " free"]
+
+
+def hessian_rate(
+    problem: Problem, free: PyTree, flow_curvature: bool, t: Array, y: Array, z: PyTree
+) -> tuple[Array, PyTree]:
+    """y', and the right-hand sides above for the parameters in `free`."""
+    sigma, h_yy, h_ytheta, _ = z
+    rates, slopes = jacobian(lambda y: costate_rate(problem, free, t, y, sigma), y)
+    y_rate, (sigma_rate, _) = rates
+    f_y_transposed, (minus_sigma_f_yy, minus_sigma_f_ytheta) = slopes
+    _, pull = jax.vjp(lambda free: problem.rate_at(t, y, free), free)
+    h_yy_f_theta = jax.vmap(lambda row: pack(pull(row), y.dtype))(h_yy)
+    transport = f_y_transposed @ h_yy
+    return y_rate, (
+        sigma_rate,
+        (minus_sigma_f_yy if flow_curvature else 0) - transport - transport.T,
+        minus_sigma_f_ytheta - f_y_transposed @ h_ytheta - h_yy_f_theta,
+        probe_rate(problem, free, t, y, sigma, unpack(h_ytheta, free)),
+    )
+
+
+def potential(
+    problem: Problem, shift: PyTree, t: Array, y: Array, sigma: Array, h_ytheta: PyTree
+) -> Float[Array, ""]:
+    """(σ + h_yθ δ)·F(t, y, θ + δ), whose Hessian in the shift δ, at 0, is −h_θθ'."""
+    moved = jax.tree.map(jnp.add, problem.free(shift), shift)
+    return (sigma + contract(h_ytheta, shift)) @ problem.rate_at(t, y, moved)
+
+
+def contract(matrix: PyTree, vector: PyTree) -> Array | int:
+    """The product of a matrix, split leaf by leaf along its last axes, and a pytree."""
+    terms = jax.tree.map(lambda m, v: jnp.tensordot(m, v, v.ndim), matrix, vector)
+    return sum(jax.tree.leaves(terms))
+
+
+def probe_rate(
+    problem: Problem, free: PyTree, t: Array, y: Array, sigma: Array, h_ytheta: PyTree
+) -> Float[Array, " free"]:
+    """h_θθ' times a fixed unit vector with no structure that a model could share."""
+    size = size_of(free)
+    probe = np.random.default_rng(0).normal(size=size) / np.sqrt(max(size, 1))
+    gradient = jax.grad(lambda shift: potential(problem, shift, t, y, sigma, h_ytheta))
+    origin = jax.tree.map(jnp.zeros_like, free)
+    _, product = jax.jvp(gradient, (origin,), (unpack(jnp.asarray(probe), free),))
+    return -pack(product, y.dtype)
+
+
+def hessian_sweep(
+    problem: Problem, free: PyTree, ys: Array, cotangents: Array, flow_curvature: bool
+) -> Sweep:
+    """Ψ is linear in the outputs, so the Hessian blocks start at zero and never jump."""
+    dim, size = ys.shape[-1], size_of(free)
+    rest = tuple(jnp.zeros(s, ys.dtype) for s in [(dim, dim), (dim, size), (size,)])
+    rate = partial(hessian_rate, problem, free, flow_curvature)
+    return Sweep(problem, ys, cotangents, rate, rest)

@@ -1,0 +1,94 @@
+"""Batches of solves, as arrays whose leading axes broadcast against one another.
+
+Every array has the same number of leading batch axes, its `rank`. An array that is
+shared along an axis has size 1 there. A lane is one index into all those axes.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+
+def batch_shape(tree: PyTree, rank: int) -> tuple[int, ...]:
+    shapes = [leaf.shape[:rank] for leaf in jax.tree.leaves(tree)]
+    return jnp.broadcast_shapes((1,) * rank, *shapes)
+
+
+def per_lane(fn: Callable[..., PyTree], rank: int) -> Callable[..., PyTree]:
+    """Apply `fn` in each lane, without copying what the lanes share."""
+    if rank == 0:
+        return fn
+    inner = per_lane(fn, rank - 1)
+
+    def mapped(*args: PyTree) -> PyTree:
+        leaves, tree = jax.tree.flatten(args)
+        axes = [None if leaf.shape[0] == 1 else 0 for leaf in leaves]
+        leaves = [x.squeeze(0) if x.shape[0] == 1 else x for x in leaves]
+        if 0 not in axes:
+            return jax.tree.map(lambda x: x[None], inner(*tree.unflatten(leaves)))
+        return jax.vmap(lambda *xs: inner(*tree.unflatten(xs)), axes)(*leaves)
+
+    return mapped
+
+
+def fit(values: PyTree, like: PyTree) -> PyTree:
+    """Sum over the axes that `like` shares, and spread over those that it does not."""
+
+    def fit_leaf(x: Array, target: Any) -> Array:
+        shared = [axis for axis, size in enumerate(target.shape) if size == 1]
+        total = x.sum(shared, keepdims=True).astype(target.dtype)
+        return jnp.broadcast_to(total, target.shape)
+
+    return jax.tree.map(fit_leaf, values, like)
+
+
+def unbatched(like: PyTree, rank: int) -> PyTree:
+    """The shapes of one lane."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[rank:], x.dtype), like)
+
+
+def resized(like: PyTree, axis: int, size: int) -> PyTree:
+    """The same shapes, with another size along one axis."""
+
+    def resize(x: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(
+            (*x.shape[:axis], size, *x.shape[axis + 1 :]), x.dtype
+        )
+
+    return jax.tree.map(resize, like)
+
+
+def in_chunks(
+    fn: Callable[[PyTree], PyTree], tree: PyTree, axis: int, size: int, chunk: int
+) -> PyTree:
+    """Apply `fn` to at most `chunk` entries of one axis at a time, and join the results.
+
+    The chunks have one length, so `fn` compiles once; the last may overlap another.
+    """
+    if chunk >= size:
+        return fn(tree)
+    count = -(-size // chunk)
+    length = -(-size // count)
+    fn = jax.jit(fn)
+
+    def compute(start: Array | int) -> PyTree:
+        def cut(x: Array) -> Array:
+            if x.shape[axis] == 1:
+                return x
+            return jax.lax.dynamic_slice_in_dim(x, start, length, axis)
+
+        return fn(jax.tree.map(cut, tree))
+
+    def fill(index: Array, results: PyTree) -> PyTree:
+        start = jnp.minimum(index * length, size - length)
+        return jax.tree.map(
+            lambda xs, x: jax.lax.dynamic_update_slice_in_dim(xs, x, start, axis),
+            results,
+            compute(start),
+        )
+
+    like = resized(jax.eval_shape(lambda: compute(0)), axis, size)
+    return jax.lax.fori_loop(0, count, fill, jax.tree.map(jnp.zeros_like, like))

@@ -1,0 +1,207 @@
+"""One error-controlled step of a diffrax solver, forwards or backwards.
+
+The passes drive the solver themselves because they must stop, jump and resume, and
+weigh errors block by block. Each leaf of a pass's state is a block.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._problem.flatten import pack, shapes_of, unpack
+from .._problem.problem import Problem
+from .._problem.stepping import takes_split_field
+from .status import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite, fail_if
+
+Rate = Callable[[Array, PyTree], PyTree]
+
+
+class Run(NamedTuple):
+    """An integration in progress."""
+
+    t: Float[Array, ""]
+    z: Float[Array, " size"]
+    dt: Float[Array, ""]
+    """The length of the next step."""
+    restart: Bool[Array, ""]
+    """Whether the state or the field has jumped since the last step."""
+    attempts: Int[Array, ""]
+    status: Status
+    solver_state: PyTree
+    controller_state: PyTree
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == OK
+
+
+class Step(NamedTuple):
+    """What is needed to interpolate within one step."""
+
+    t0: Float[Array, ""]
+    t1: Float[Array, ""]
+    dense: dict[str, PyTree]
+
+
+class Stepper:
+    """Steps states shaped as `like`, in the direction of time given by `sign`."""
+
+    def __init__(self, problem: Problem, like: PyTree, sign: int = 1) -> None:
+        self.stepping, self.ts, self.sign = problem.stepping, problem.inputs.ts, sign
+        self.like, self.dtype = shapes_of(like), problem.dtype
+        self.solver = self.stepping.ready_solver()
+        # Only the shapes of the solver's own state are asked of this term.
+        self._idle = self._term(lambda _, z: z, self.ts[0], self.ts[-1])
+        p, i, d = self.stepping.gains or (0, 1, 0)
+        # It is fed an error that is already scaled by the tolerances.
+        self.controller = diffrax.PIDController(
+            rtol=0, atol=1, norm=jnp.abs, pcoeff=p, icoeff=i, dcoeff=d
+        )
+
+    def start(self, t: Array, state: PyTree, dt: Array) -> Run:
+        z, zero = pack(state, self.dtype), jnp.zeros((), self.dtype)
+        _, controller_state = self.controller.init(
+            self._idle, zero, zero, zero, zero, None, self.solver.func, None
+        )
+        solver_state = self.solver.init(self._idle, t, t, z, None)
+        status = check_finite(OK, (t, z))
+        dt = jnp.maximum(dt, 16 * jnp.finfo(self.dtype).eps * jnp.abs(t))
+        run = Run(t, z, dt, True, jnp.int32(0), status, solver_state, controller_state)
+        return jax.tree.map(jnp.asarray, run)
+
+    def state(self, run: Run) -> PyTree:
+        return unpack(run.z, self.like)
+
+    def blank_step(self, run: Run) -> Step:
+        """A placeholder with the shapes of a real step."""
+        arguments = (run.t, run.t, run.z, None, run.solver_state, False)
+        dense = jax.eval_shape(lambda: self.solver.step(self._idle, *arguments)[2])
+        return Step(run.t, run.t, jax.tree.map(jnp.zeros_like, dense))
+
+    def interpolate(self, step: Step, t: Array) -> PyTree:
+        path = self.solver.interpolation_cls(t0=step.t0, t1=step.t1, **step.dense)
+        return unpack(path.evaluate(t), self.like)
+
+    def attempt(
+        self,
+        rate: Rate,
+        run: Run,
+        limit: Array,
+        audit: Callable[[Step, PyTree, PyTree], PyTree] | None = None,
+    ) -> tuple[Run, Step, Bool[Array, ""]]:
+        """Try one step towards `limit`, and say whether it was accepted.
+
+        `audit(step, before, after)` may add an error estimate, shaped as the state.
+        """
+        low, high = self._smooth_piece(run.t)
+        stop = jnp.clip(limit, low, high)
+        t1 = self._step_end(run, stop)
+        term = self._term(rate, *self._inside(low, high))
+        fresh = self.solver.init(term, run.t, t1, run.z, None)
+        solver_state = select(run.restart, fresh, run.solver_state)
+        z1, error, dense, solver_state, result = self.solver.step(
+            term, run.t, t1, run.z, None, solver_state, False
+        )
+        step = Step(run.t, t1, dense)
+        if self.stepping.adaptive:
+            if audit is not None:
+                extra = audit(step, self.state(run), unpack(z1, self.like))
+                error = jnp.maximum(jnp.abs(error), jnp.abs(pack(extra, self.dtype)))
+            accepted, run = self._control(run, t1, z1, error, stop)
+        else:
+            accepted = jnp.asarray(True)
+            status = check_finite(run.status, z1)
+            converged = result == diffrax.RESULTS.successful
+            run = run._replace(status=fail_if(status, ~converged, UNDERFLOW))
+
+        at_break = (t1 == self.stepping.breaks).any()
+        moved = run._replace(t=t1, z=z1, solver_state=solver_state, restart=at_break)
+        run = select(accepted, moved, run)._replace(attempts=run.attempts + 1)
+        capped = run.attempts > self.stepping.max_steps
+        return (
+            run._replace(status=fail_if(run.status, capped, STEP_CAP)),
+            step,
+            accepted,
+        )
+
+    def _step_end(self, run: Run, stop: Array) -> Array:
+        remaining = jnp.abs(stop - run.t)
+        dt = jnp.minimum(run.dt, self.stepping.max_dt)
+        if self.sign < 0 or not self.stepping.adaptive:
+            # Equal steps leave no sliver before the stop. Adaptive forward passes go
+            # without, so that they retrace the steps of diffrax's own solve.
+            dt = remaining / jnp.maximum(jnp.ceil(remaining / dt - 1e-2), 1)
+        return jnp.where(dt < remaining, run.t + self.sign * dt, stop)
+
+    def _control(
+        self, run: Run, t1: Array, z1: Array, error: Array, stop: Array
+    ) -> tuple[Bool[Array, ""], Run]:
+        """Judge a step, and choose the next step's length."""
+        ratio = self._error_ratio(run.z, z1, error)
+        finite = jnp.isfinite(z1).all()
+        ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf)
+        zero, length = jnp.zeros_like(ratio), jnp.abs(t1 - run.t)
+        order = self.solver.error_order(self._idle)
+        accepted, begin, end, _, controller_state, _ = self.controller.adapt_step_size(
+            zero, length, zero, zero, None, ratio, order, run.controller_state
+        )
+        # A step that a stop cut short says nothing against the longer one.
+        dt = jnp.maximum(end - begin, jnp.where(accepted & (t1 == stop), run.dt, 0))
+        # Rounding can undo the shrinking of a step that is only a few units long.
+        stuck = dt <= 2 * jnp.finfo(self.dtype).eps * jnp.abs(run.t)
+        code = jnp.where(finite, UNDERFLOW, NON_FINITE)
+        status = fail_if(run.status, stuck, code)
+        controller_state = jax.tree.map(jnp.asarray, controller_state)
+        run = run._replace(dt=dt, status=status, controller_state=controller_state)
+        return jnp.asarray(accepted), run
+
+    def _error_ratio(self, z0: Array, z1: Array, error: Array) -> Float[Array, ""]:
+        """The worst block's root-mean-square error, in units of the tolerance."""
+        size = jnp.maximum(jnp.abs(z0), jnp.abs(z1))
+        tolerance = self.stepping.atol + self.stepping.rtol * size
+        scaled = error / jnp.maximum(tolerance, jnp.finfo(self.dtype).tiny)
+        blocks = jax.tree.leaves(unpack(scaled, self.like))
+        squares = [jnp.mean(block**2) for block in blocks if block.size]
+        return jnp.sqrt(jnp.max(jnp.stack(squares)))
+
+    def _smooth_piece(self, t: Array) -> tuple[Array, Array]:
+        """The breaks on either side of the step that starts at `t`."""
+        breaks = self.stepping.breaks
+        above = breaks > t if self.sign > 0 else breaks >= t
+        low = jnp.max(breaks, where=~above, initial=-jnp.inf)
+        return low, jnp.min(breaks, where=above, initial=jnp.inf)
+
+    def _inside(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """The times at which the field may be called: off the breaks, in the span."""
+        if self.stepping.breaks.size:
+            low, high = jnp.nextafter(low, high), jnp.nextafter(high, low)
+        return jnp.maximum(low, self.ts[0]), jnp.minimum(high, self.ts[-1])
+
+    def _term(self, rate: Rate, earliest: Array, latest: Array) -> Any:
+        @jax.jit
+        def flat_rate(t: Array, z: Array, _: None) -> Array:
+            t = jnp.clip(t, earliest, latest).astype(self.dtype)
+            return pack(rate(t, unpack(z, self.like)), self.dtype)
+
+        term = diffrax.ODETerm(flat_rate)
+        if takes_split_field(self.solver):
+            nothing = diffrax.ODETerm(lambda t, z, _: jnp.zeros_like(z))
+            return diffrax.MultiTerm(nothing, term)
+        return term
+
+
+def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def integrate(stepper: Stepper, rate: Rate, run: Run, end: Array) -> Run:
+    """Step until the run reaches `end` or fails."""
+    return jax.lax.while_loop(
+        lambda run: run.ok & (run.t != end),
+        lambda run: stepper.attempt(rate, run, end)[0],
+        run,
+    )

@@ -1,0 +1,146 @@
+"""How to take steps: one description, made from either front door's options."""
+
+from typing import Any, get_origin
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float, PyTree
+
+
+class Stepping(eqx.Module):
+    """The solver and its step-size policy, shared by all passes."""
+
+    rtol: Float[Array, ""]
+    atol: Float[Array, ""]
+    first_dt: Float[Array, ""]
+    mean_dt: Float[Array, ""]
+    """The forward solve's mean step: a first guess, or the fixed step."""
+    max_dt: Float[Array, ""]
+    breaks: Float[Array, " breaks"]
+    """Times that no step may straddle, because the field may jump there."""
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    gains: tuple[float, float, float] | None = eqx.field(static=True)
+    """The controller's P, I and D coefficients, or None for fixed steps."""
+    max_steps: float = eqx.field(static=True)
+    """The cap on attempts between two output times."""
+    epsilon: float = eqx.field(static=True)
+    """The rounding unit of the state's least precise leaf."""
+
+    @property
+    def adaptive(self) -> bool:
+        return self.gains is not None
+
+    @property
+    def implicit(self) -> bool:
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
+    def ready_solver(self) -> diffrax.AbstractSolver:
+        """The solver, with the tolerances that `_for_flat_states` took out."""
+
+        def fill(finder: Any) -> Any:
+            rtol = self.rtol if finder.rtol is None else finder.rtol
+            atol = self.atol if finder.atol is None else finder.atol
+            return _replace(finder, rtol=rtol, atol=atol)
+
+        return _map_instances(fill, self.solver, optx.AbstractRootFinder)
+
+
+def make_stepping(
+    solver: diffrax.AbstractSolver,
+    controller: diffrax.AbstractStepSizeController,
+    y0: PyTree,
+    dtype: DTypeLike,
+    *,
+    first_dt: ArrayLike,
+    mean_dt: ArrayLike,
+    max_steps: float,
+) -> Stepping:
+    """Read the policy off a diffrax controller, which may wrap others."""
+    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(y0))
+    adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
+    breaks, inner = _breaks(controller)
+    if isinstance(inner, diffrax.StepTo):
+        first_dt = mean_dt = jnp.inf
+
+    def setting(name: str, default: float) -> Array:
+        value = getattr(inner, name, None)
+        values = jax.tree.leaves(default if value is None else value)
+        return jnp.min(jnp.hstack([jnp.ravel(v) for v in values])).astype(dtype)
+
+    stepping = Stepping(
+        rtol=jnp.maximum(setting("rtol", epsilon**0.5), epsilon),
+        atol=setting("atol", epsilon**0.5),
+        first_dt=jnp.asarray(first_dt if adaptive else mean_dt, dtype),
+        mean_dt=jnp.asarray(mean_dt, dtype),
+        max_dt=setting("dtmax", jnp.inf),
+        breaks=jnp.concatenate([jnp.zeros(0), *breaks], dtype=dtype),
+        solver=_for_flat_states(solver),
+        gains=_gains(inner) if adaptive else None,
+        max_steps=max_steps if adaptive else jnp.inf,
+        epsilon=epsilon,
+    )
+    return jax.lax.stop_gradient(stepping)
+
+
+def takes_split_field(solver: diffrax.AbstractSolver) -> bool:
+    """Whether the solver wants an explicit and an implicit term, as KenCarp does."""
+    return get_origin(solver.term_structure) is diffrax.MultiTerm
+
+
+def _breaks(controller: Any) -> tuple[list[Array], Any]:
+    """The times that a controller steps to, and the controller inside its wrappers."""
+    if isinstance(controller, diffrax.StepTo):
+        return [controller.ts], controller
+    if isinstance(controller, diffrax.ClipStepSizeController):
+        breaks, inner = _breaks(controller.controller)
+        own = [ts for ts in (controller.step_ts, controller.jump_ts) if ts is not None]
+        return breaks + own, inner
+    return [], controller
+
+
+def _gains(controller: Any) -> tuple[float, float, float]:
+    p, i, d = (getattr(controller, f"{name}coeff", None) for name in "pid")
+    numbers = int | float
+    if isinstance(p, numbers) and isinstance(i, numbers) and isinstance(d, numbers):
+        return p, i, d
+    return 0, 1, 0
+
+
+def _for_flat_states(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """A hashable solver for one vector, which is never differentiated."""
+
+    def strip(finder: Any) -> Any:
+        rtol, atol = (
+            tol if isinstance(tol, int | float) else None
+            for tol in (finder.rtol, finder.atol)
+        )
+        return _replace(finder, rtol=rtol, atol=atol, norm=optx.rms_norm)
+
+    def plain_loop(runge_kutta: Any) -> Any:
+        return _replace(runge_kutta, scan_kind="lax")
+
+    # Costates and Hessians have no split into positions and momenta.
+    solver = _map_instances(lambda _: diffrax.Heun(), solver, diffrax.SemiImplicitEuler)
+    solver = _map_instances(strip, solver, optx.AbstractRootFinder)
+    return _map_instances(plain_loop, solver, diffrax.AbstractRungeKutta)
+
+
+def _map_instances(fn: Any, tree: PyTree, cls: type) -> PyTree:
+    def matches(node: Any) -> bool:
+        # Not isinstance, by which a wrapped solver passes for the one that it wraps.
+        return cls in type(node).__mro__
+
+    return jax.tree.map(lambda x: fn(x) if matches(x) else x, tree, is_leaf=matches)
+
+
+def _replace(module: Any, **changes: Any) -> Any:
+    return eqx.tree_at(
+        lambda m: [getattr(m, name) for name in changes],
+        module,
+        list(changes.values()),
+        is_leaf=lambda x: x is None,
+    )

@@ -1,0 +1,142 @@
+"""Choose the passes that evaluate a form.
+
+Few directions get a pass each. Many share one dense pass: the sensitivities at first
+order, and the Hessian ODE at second.
+"""
+
+import dataclasses
+import math
+from functools import partial, reduce
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._passes.backward import magnitude
+from .._passes.costate import costate
+from .._passes.forward import lift, march, sensitivities, tangent
+from .._passes.hessian_ode import contract
+from .._passes.lanes import batch_shape, fit, in_chunks, per_lane, resized, unbatched
+from .._passes.products import Request, hessian_products
+from .._problem.flatten import shapes_of, size_of
+from .._problem.problem import Inputs, Problem
+from .form import Form
+
+# The most entries that one array of a pass's own making should have.
+_BUDGET = 2**21
+
+
+def evaluate(form: Form) -> PyTree:
+    if form.order == 0:
+        return fit(form.ys, form.like)
+    if not form.options.flow_curvature and form.order > 2:
+        raise NotImplementedError(
+            "A Hessian with flow_curvature=False cannot be differentiated. "
+            "Use flow_curvature=True."
+        )
+    if form.order == 1 and _jacobian_pays(form):
+        return _by_jacobian(form)
+    if form.order == 2 and form.open != 0 and _hessian_ode_pays(form):
+        axis, _ = _widest_axis(form, form.slots[0])
+        request = Request(form.directions[0], form.like, form.rank, axis)
+        flow_curvature = form.options.flow_curvature
+        return hessian_products(
+            form.problem, form.ys, form.slots[0], request, flow_curvature
+        )
+    return _by_direction(form)
+
+
+def _widest_axis(form: Form, *fixed: PyTree) -> tuple[int | None, int]:
+    """The longest batch axis that the solve and `fixed` share and no result sums."""
+    shared = batch_shape((form.problem, form.ys, fixed), form.rank)
+    results = jax.tree.leaves(form.like)
+    sizes = [
+        min(x.shape[axis] for x in results) if shared[axis] == 1 else 1
+        for axis in range(form.rank)
+    ]
+    size = max(sizes, default=1)
+    return (sizes.index(size), size) if size > 1 else (None, 1)
+
+
+def _dense_pays(form: Form, directions: int) -> bool:
+    """A dense pass evaluates about as many derivatives as D directions do."""
+    if form.options.method != "auto":
+        return form.options.method == "dp"
+    # An implicit solver would have to factorise a matrix of the dense state's size.
+    return (
+        directions >= max(form.ys.shape[-1], 2) and not form.problem.stepping.implicit
+    )
+
+
+def _hessian_ode_pays(form: Form) -> bool:
+    return _dense_pays(form, _widest_axis(form, form.slots[0])[1])
+
+
+def _jacobian_pays(form: Form) -> bool:
+    solves = math.prod(batch_shape((form.problem, form.ys), form.rank))
+    directions = math.prod(batch_shape(form, form.rank)) // max(solves, 1)
+    columns = size_of(unbatched(form.slots[1], form.rank))
+    entries = solves * size_of(unbatched(form.ys, form.rank)) * columns
+    fits = entries <= _BUDGET or columns <= 4 * directions
+    return fits and directions > 1 and _dense_pays(form, directions)
+
+
+@eqx.filter_jit
+def _jacobians(problem: Problem, marks: Inputs, rank: int) -> Inputs:
+    """Jitted so that a tangent and a costate trace it once, and XLA runs it once."""
+    return per_lane(lambda problem: sensitivities(problem, marks), rank)(problem)
+
+
+def _by_jacobian(form: Form) -> PyTree:
+    cotangent, direction = form.slots
+    jacobians = _jacobians(
+        form.problem, jax.tree.map(lambda _: True, direction), form.rank
+    )
+
+    def push(direction: Inputs) -> Array:
+        outputs = per_lane(contract, form.rank)(jacobians, direction)
+        return fit(outputs, shapes_of(cotangent))
+
+    if form.open == 0:
+        return push(direction)
+    return jax.linear_transpose(push, direction)(cotangent)[0]
+
+
+def _by_direction(form: Form) -> PyTree:
+    axis, size = _widest_axis(form)
+    like = unbatched(form.like, form.rank)
+
+    def evaluate_lanes(arrays: Form) -> PyTree:
+        results = per_lane(partial(_one_direction, like=like), form.rank)(arrays)
+        if axis is None:
+            return fit(results, form.like)
+        return fit(
+            results, resized(form.like, axis, batch_shape(arrays, form.rank)[axis])
+        )
+
+    if axis is None or batch_shape(form.arrays(), form.rank)[axis] == 1:
+        return fit(evaluate_lanes(form.arrays()), form.like)
+    state = 2**form.order * form.ys.shape[-1] + size_of(like)
+    lanes = math.prod(batch_shape(form, form.rank)) // size
+    chunk = max(_BUDGET // max(16 * state * lanes, 1), 1)
+    return in_chunks(evaluate_lanes, form.arrays(), axis, size, chunk)
+
+
+def _one_direction(form: Form, like: PyTree) -> PyTree:
+    """Lift the problem along each direction, then run one pass."""
+    problem, scale = form.problem, 1
+    for direction in form.directions:
+        unit, size = _normalised(direction)
+        problem, scale = lift(problem, unit), scale * size
+    if form.open == 0:
+        return scale * tangent(problem)
+    unit, size = _normalised(form.slots[0])
+    # Only reverse integration needs a lifted problem's outputs; otherwise they are unread.
+    ys = march(problem)[0] if form.directions else form.ys
+    return jax.tree.map(lambda x: scale * size * x, costate(problem, ys, unit, like))
+
+
+def _normalised(tree: PyTree) -> tuple[PyTree, Array]:
+    size = magnitude(tree)
+    return jax.tree.map(lambda x: (x / size).astype(x.dtype), tree), size

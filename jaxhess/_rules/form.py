@@ -1,0 +1,77 @@
+"""A solve's derivative of any order, as one multilinear form.
+
+For outputs Φ(x), the n-th derivative pairs a cotangent c with n directions:
+
+    c · Φ⁽ⁿ⁾(x)[v₁, …, vₙ]
+
+A `Form` leaves one of these slots open, and stands for the array that would go with it.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.problem import Inputs, Problem
+from .options import Options
+
+
+class Form(eqx.Module):
+    """Every array has `rank` leading batch axes, as described in `lanes`."""
+
+    problem: Problem
+    ys: Float[Array, "*batch outputs dim"]
+    """Φ(x), known already. Its derivatives are accounted for through x."""
+    slots: tuple[Any, ...]
+    """c, then the directions. The open slot holds shapes in place of arrays."""
+    open: int = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
+    options: Options = eqx.field(static=True)
+
+    @property
+    def order(self) -> int:
+        return len(self.slots) - 1
+
+    @property
+    def like(self) -> PyTree:
+        """The shapes of the result."""
+        return self.slots[self.open]
+
+    @property
+    def directions(self) -> list[Inputs]:
+        """The directions that are given."""
+        return [slot for i, slot in enumerate(self.slots) if i not in (0, self.open)]
+
+    def with_slot(self, index: int, value: PyTree, **changes: Any) -> "Form":
+        """Replace a slot or, one past the last, add a direction."""
+        slots = (*self.slots[:index], value, *self.slots[index + 1 :])
+        return dataclasses.replace(self, slots=slots, **changes)
+
+    def arrays(self) -> "Form":
+        """The form without its open slot, so that all leaves are arrays."""
+        return self.with_slot(self.open, None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """All of a form but its arrays, in a hashable shape."""
+
+    operands: Any
+    result: Any
+    shapes: tuple[jax.ShapeDtypeStruct, ...]
+
+    def __repr__(self) -> str:
+        form = self.fill([None] * self.operands.num_leaves)
+        return f"order {form.order}, slot {form.open} open"
+
+    def fill(self, operands: Any) -> Form:
+        form = self.operands.unflatten(operands)
+        return form.with_slot(form.open, self.result.unflatten(self.shapes))
+
+
+def split(form: Form) -> tuple[list[Array], Layout]:
+    operands, tree = jax.tree.flatten(form.arrays())
+    shapes, result = jax.tree.flatten(form.like)
+    return operands, Layout(tree, result, tuple(shapes))

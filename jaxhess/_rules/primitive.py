@@ -1,0 +1,113 @@
+"""The primitive that makes a solve differentiable to any order, in any mode.
+
+It evaluates a `Form`, and forms are closed under JAX's transformations: differentiating
+one adds a direction, transposing it opens another slot, and batching it adds an axis.
+Each rule binds the primitive again, so passes are chosen only at the very end, when it
+is known how many directions there are.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.flatten import shapes_of
+from .._problem.problem import Problem
+from .evaluate import evaluate
+from .form import Form, Layout, split
+from .options import Options
+from .times import evaluate_with_times
+
+_form_p = Primitive("jaxhess_solve")
+_form_p.multiple_results = True
+
+
+def attach(
+    problem: Problem, ys: Float[Array, "outputs dim"], options: Options
+) -> Float[Array, "outputs dim"]:
+    """Give the problem's outputs `ys`, computed elsewhere, their derivatives."""
+    return _bind(Form(problem, ys, (shapes_of(ys),), open=0, rank=0, options=options))
+
+
+def _bind(form: Form) -> PyTree:
+    operands, layout = split(form)
+    return layout.result.unflatten(_form_p.bind(*operands, layout=layout))
+
+
+@partial(jax.jit, static_argnames="layout")
+def _implementation(*operands: Array, layout: Layout) -> list[Array]:
+    form = layout.fill(operands)
+    with jax.default_matmul_precision("highest"):
+        if any(slot.ts is not None for slot in form.slots[1:]):
+            return jax.tree.leaves(evaluate_with_times(form, attach))
+        return jax.tree.leaves(evaluate(form))
+
+
+def _abstract_eval(*_: Any, layout: Layout) -> list[Any]:
+    return [jax.core.ShapedArray(x.shape, x.dtype) for x in layout.shapes]
+
+
+def _jvp(primals: Any, tangents: Any, *, layout: Layout) -> tuple[Any, Any]:
+    form = layout.fill(primals)
+    change = layout.operands.unflatten(_without_zeros(tangents))
+    moved = [*change.slots, change.problem.inputs]
+    terms = [
+        jax.tree.leaves(_bind(form.with_slot(index, slot)))
+        for index, slot in enumerate(moved)
+        if jax.tree.leaves(slot)
+    ]
+    outputs = _form_p.bind(*primals, layout=layout)
+    if not terms:
+        return outputs, [ad.Zero(aval) for aval in _abstract_eval(layout=layout)]
+    return outputs, [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
+
+
+def _transpose(cotangents: Any, *operands: Any, layout: Layout) -> list[Any]:
+    wanted = [
+        shapes_of(x.aval) if ad.is_undefined_primal(x) else None for x in operands
+    ]
+    given = layout.result.unflatten(_without_zeros(cotangents))
+    if not jax.tree.leaves(given):
+        return [None] * len(operands)
+    slots = layout.operands.unflatten(wanted).slots
+    [index] = [i for i, slot in enumerate(slots) if jax.tree.leaves(slot)]
+    form = layout.fill(operands)
+    form = form.with_slot(form.open, given).with_slot(index, slots[index], open=index)
+    results = iter(jax.tree.leaves(_bind(form)))
+    return [None if shape is None else next(results) for shape in wanted]
+
+
+def _batch(operands: Any, axes: Any, *, layout: Layout) -> tuple[Any, Any]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    form = layout.fill(
+        [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    )
+    like = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), form.like
+    )
+    outputs = jax.tree.leaves(
+        _bind(form.with_slot(form.open, like, rank=form.rank + 1))
+    )
+    return outputs, [0] * len(outputs)
+
+
+def _without_zeros(tangents: Any) -> list[Array | None]:
+    """None for symbolic zeros, and for the tangents of integers."""
+    return [
+        None if isinstance(x, ad.Zero) or x.dtype == jax.dtypes.float0 else x
+        for x in tangents
+    ]
+
+
+_form_p.def_impl(_implementation)
+_form_p.def_abstract_eval(_abstract_eval)
+mlir.register_lowering(_form_p, mlir.lower_fun(_implementation, multiple_results=True))
+ad.primitive_jvps[_form_p] = _jvp
+ad.primitive_transposes[_form_p] = _transpose
+batching.primitive_batchers[_form_p] = _batch

@@ -1,0 +1,133 @@
+"""Backpropagation by reverse integration, as a `jax.custom_vjp` that can be stacked.
+
+The rule for a flow over one interval is another flow: that of the doubled system
+(y, σ, g), run the other way. That flow has the same rule, which is the second level.
+It starts where the first level ended, at a reconstruction of the interval's initial
+state. "stacked" uses this as it is. "bp2" puts the exact state in its place.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, PyTree
+
+from .._passes.backward import magnitude
+from .._passes.costate import costate_rate
+from .._passes.status import check_drift, check_finite, report
+from .._passes.stepper import Stepper, integrate
+from .._problem.flatten import Field, pack, size_of, unpack
+from .._problem.problem import Problem
+
+
+class _Level(NamedTuple):
+    depth: int
+    """0 for the solve, 1 for its gradient, 2 for the gradient's gradient."""
+    restart: bool
+
+
+def attach_by_reversal(
+    problem: Problem, ys: Float[Array, "outputs dim"], *, restart: bool
+) -> Float[Array, "outputs dim"]:
+    """Give the problem's outputs `ys` their reverse-mode derivatives."""
+
+    def interval(y: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        start, end, known = data
+        piece = problem.with_inputs(y0=y, ts=jnp.stack([start, end]))
+        y = _flow(_Level(0, restart), piece, known)
+        return y, y
+
+    y0, ts, _ = problem.inputs
+    return jax.lax.scan(interval, y0, (ts[:-1], ts[1:], ys))[1]
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _flow(level: _Level, problem: Problem, known: PyTree) -> PyTree:
+    """The state at ts[1], given that at ts[0]. Odd levels run backwards in time.
+
+    `known` is the exact end state or, above level 0, its reconstructed first part.
+    """
+    if level.depth == 0:
+        return known
+    z0, ts, _ = problem.inputs
+    stepper = Stepper(problem.with_inputs(ts=jnp.sort(ts)), z0, (-1) ** level.depth)
+    with jax.default_matmul_precision("highest"):
+        run = stepper.start(ts[0], z0, problem.stepping.mean_dt)
+        run = integrate(stepper, problem.rate, run, ts[1])
+    z1 = stepper.state(run)
+    status = check_finite(run.status, known)
+    status = check_drift(
+        status, problem.stepping, run.attempts, start=z0[0], end=z1[0], known=known
+    )
+    name = "costate pass" if level.depth == 1 else "second-level pass"
+    return report(z1, status, name, problem.throw)
+
+
+def _flow_forward(level: _Level, problem: Problem, known: PyTree) -> tuple[PyTree, Any]:
+    # Only a tree's structure stays static, so it is what records the perturbed inputs.
+    marks = jax.tree.map(lambda x: () if x.perturbed else None, problem.inputs)
+    problem, known = jax.tree.map(lambda x: x.value, (problem, known))
+    end = resume = _flow(level, problem, known)
+    if level.depth == 1 and level.restart:
+        # The exact value, with the reconstruction's derivatives.
+        resume = (known + (end[0] - jax.lax.stop_gradient(end[0])), *end[1:])
+    return end, (problem, resume, marks)
+
+
+def _flow_backward(
+    level: _Level, residuals: Any, cotangent: PyTree
+) -> tuple[Any, None]:
+    problem, z1, marks = residuals
+    z0, ts, _ = problem.inputs
+    cotangent = jax.tree.map(_instantiate, cotangent)
+    scale = magnitude(cotangent)
+    free = problem.free(marks.params)
+    gradient = jnp.zeros(size_of(free), problem.dtype)
+    start = (z1, jax.tree.map(lambda x: x / scale, cotangent), gradient)
+    doubled = dataclasses.replace(
+        problem.with_inputs(y0=start, ts=ts[::-1]),
+        field=_doubled(problem, marks.params),
+    )
+    end = _flow(
+        level._replace(depth=level.depth + 1), doubled, jax.lax.stop_gradient(z0)
+    )
+    sigma, gradient = jax.tree.map(lambda x: x * scale, end[1:])
+
+    in_times = None
+    if marks.ts is not None:
+        in_times = jnp.stack(
+            [-_power(problem, ts[0], z0, sigma), _power(problem, ts[1], z1, cotangent)]
+        )
+    nothing = jax.tree.map(lambda _: None, problem)
+    return nothing.with_inputs(
+        y0=sigma, ts=in_times, params=unpack(gradient, free)
+    ), None
+
+
+_flow.defvjp(_flow_forward, _flow_backward, symbolic_zeros=True)
+
+
+def _doubled(problem: Problem, marks: tuple[Any, ...]) -> Field:
+    """The field of (z, σ, g). It must not close over the problem's arrays."""
+    bare = jax.tree.map(lambda _: None, problem.with_inputs(y0=None))
+    dtype = problem.dtype
+
+    def field(t: Array, state: PyTree, params: tuple[Array, ...]) -> PyTree:
+        z, sigma, _ = state
+        inner = bare.with_inputs(ts=jnp.zeros(0, dtype), params=params)
+        rate, adjoint_rates = costate_rate(inner, inner.free(marks), t, z, sigma)
+        return rate, *adjoint_rates
+
+    return field
+
+
+def _power(problem: Problem, t: Array, z: PyTree, sigma: PyTree) -> Float[Array, ""]:
+    """σ·F, the sensitivity to moving an end of the interval."""
+    return pack(sigma, problem.dtype) @ pack(problem.rate(t, z), problem.dtype)
+
+
+def _instantiate(x: Any) -> Array:
+    return jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x

@@ -1,0 +1,1 @@
+"""Layer 5: programs built on the public interface alone."""
