@@ -26,8 +26,13 @@ def with_jaxhess(workload: Workload, hessian: Callable[..., Hessian]) -> Hessian
     return hessian(_flat_loss(workload, solve))
 
 
-def stacked(workload: Workload, chunk: int | None, max_steps: int = 64) -> Hessian:
-    """Forward mode over diffrax's default adjoint, with one solve for each interval."""
+def stacked(
+    workload: Workload, chunk: int | None, max_steps: int = 64, leap: bool = False
+) -> Hessian:
+    """Forward mode over diffrax's default adjoint, with one solve for each interval.
+
+    With `leap`, each solve first tries its whole interval as one step.
+    """
 
     def solve(field: Callable[..., Array], y0: Array, ts: Array, args: PyTree) -> Array:
         def interval(y: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -36,7 +41,7 @@ def stacked(workload: Workload, chunk: int | None, max_steps: int = 64) -> Hessi
                 diffrax.ODETerm(lambda t, y, args: field(y, t, args)),
                 workload.solver(scan_kind="bounded"),
                 *span,
-                dt0=None,
+                dt0=span[1] - span[0] if leap else None,
                 y0=y,
                 args=args,
                 stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
@@ -65,12 +70,17 @@ def _flat_loss(workload: Workload, solve: Callable[..., Array]) -> Hessian:
     return lambda x, data: workload.loss(solve, unravel(x), data)
 
 
+def reference(workload: Workload) -> Hessian:
+    return stacked(workload._replace(tolerance=1e-13), chunk=32, max_steps=256)
+
+
+OURS: dict[str, Callable[[Workload], Hessian]] = {
+    "jaxhess.hessian": partial(with_jaxhess, hessian=jaxhess.hessian),
+    "jax.hessian on a jaxhess solve": partial(with_jaxhess, hessian=jax.hessian),
+}
 BASELINES: dict[str, Callable[[Workload], Hessian]] = {
     "stacked, all columns": partial(stacked, chunk=None),
     "stacked, 32 columns": partial(stacked, chunk=32),
+    "stacked, 32 columns, leaping": partial(stacked, chunk=32, max_steps=16, leap=True),
 }
-CONTENDERS: dict[str, Callable[[Workload], Hessian]] = {
-    "jaxhess.hessian": partial(with_jaxhess, hessian=jaxhess.hessian),
-    "jax.hessian on jaxhess": partial(with_jaxhess, hessian=jax.hessian),
-    **BASELINES,
-}
+CONTENDERS = OURS | BASELINES

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
-import jax
 from jaxtyping import Array, PyTree
 
 Solve = Callable[[Callable[..., Array], Array, Array, PyTree], Array]

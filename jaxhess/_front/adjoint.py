@@ -59,8 +59,8 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
                 throw=call["throw"],
             )
             ys = jax.vmap(lambda y: pack(y, dtype))(states)
-            # diffrax leaves infinities where a failed solve did not arrive.
-            ys = jnp.where(jnp.isinf(ys), jnp.nan, ys)
+            # Where a failed solve did not arrive, diffrax may leave its last state.
+            ys = jnp.where((ts <= final.tprev)[:, None], ys, jnp.nan)
             states = unpack(differentiable(problem, ys), start.y)
             ys = jax.vmap(lambda t, y: sub.fn(t, y, args))(ts, states)
             return diffrax_loop.Saved(ts, ys)

@@ -17,7 +17,8 @@ Flat = Callable[[Inexact[Array, " inputs"]], tuple[Inexact[Array, " outputs"], P
 Column = Callable[[Inexact[Array, " inputs"]], Inexact[Array, "outputs inputs"]]
 """e ↦ H e."""
 
-# By default a chunk's largest intermediate stays below this many entries.
+# By default a chunk's largest intermediate has at most this many entries, or as many
+# as the Hessian itself.
 _BUDGET = 2**22
 
 
@@ -41,7 +42,7 @@ def derivatives(
         column = lambda e: _central_difference(lambda x: jacobian(x)[0], x, e)  # noqa: E731
     else:
         slopes, column, aux = jax.linearize(jacobian, x, has_aux=True)
-    hessian = _all_columns(column, x, chunk_size)
+    hessian = _all_columns(column, x, chunk_size, slopes.size * x.size)
     return aux, slopes, (hessian + hessian.mT) / 2
 
 
@@ -51,10 +52,13 @@ def _central_difference(fn: Callable[[Array], Array], x: Array, e: Array) -> Arr
     return (above - below) / (2 * step)
 
 
-def _all_columns(column: Column, x: Array, chunk_size: int | None) -> Array:
+def _all_columns(
+    column: Column, x: Array, chunk_size: int | None, entries: int
+) -> Array:
     column = jax.jit(column)
     if chunk_size is None:
-        chunk_size = max(_BUDGET // _largest(jax.make_jaxpr(column)(x).jaxpr), 1)
+        per_column = _largest(jax.make_jaxpr(column)(x).jaxpr)
+        chunk_size = max(max(_BUDGET, entries) // per_column, 1)
 
     def chunk(indices: Array) -> Array:
         return jax.vmap(column)(jax.nn.one_hot(indices, x.size, dtype=x.dtype))

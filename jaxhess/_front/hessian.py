@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from .._problem.problem import check_choice
 from .._rules import options
 from .._rules.options import Method, Options
+from .caching import call_compiled
 from .columns import derivatives
 from .trees import nest, split_argument, with_float_arrays
 
@@ -37,8 +37,8 @@ def hessian(
 ) -> Callable[..., Any]:
     """The Hessian of `fun`, which may contain any number of ODE solves.
 
-    A replacement for `jax.hessian`. The result is symmetric. `fun` is compiled as by
-    `jax.jit`, once for each set of shapes.
+    A replacement for `jax.hessian`. The result is symmetric. `fun` is compiled once for
+    each set of shapes, and again if a global or closure that it reads has changed.
 
     Args:
         fun: The function to differentiate.
@@ -51,7 +51,8 @@ def hessian(
             from the reconstructed initial state. "fd" takes central differences of the
             gradient. "auto" chooses "dp" or "fwd_rev" for each solve, by its shapes.
         chunk_size: How many columns to compute at once, which bounds the memory. The
-            default takes as many as keep each intermediate below 2²² entries.
+            default takes as many as keep each intermediate below 2²² entries, or the
+            size of the Hessian if that is more.
         flow_curvature: False drops the σ·F_yy term from the Hessian ODE. That is exact
             only for a field linear in the state, or where the gradient in the solve's
             outputs vanishes.
@@ -127,8 +128,13 @@ def _transform(
     def transformed(*args: Any, **kwargs: Any) -> Any:
         x, others = _separate(args, settings)
         try:
-            return _compiled(
-                fun, x, *with_float_arrays((others, kwargs)), settings, hessian_only
+            return call_compiled(
+                _differentiate,
+                fun,
+                x,
+                *with_float_arrays((others, kwargs)),
+                settings,
+                hessian_only,
             )
         except _NEEDS_VALUES:
             # Unlike jit, `jax.hessian` lets Python branch on the arguments' values.
@@ -207,7 +213,6 @@ def _pair(output: Any) -> tuple[Any, Any]:
     return output[0], output[1]
 
 
-_compiled = eqx.filter_jit(_differentiate)
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,

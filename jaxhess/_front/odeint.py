@@ -17,6 +17,8 @@ from .._problem.flatten import unpack
 from .._problem.problem import States, check_choice, make_problem, working_dtype
 from .._problem.stepping import make_stepping, takes_split_field
 from .._rules.attach import differentiable
+from .caching import call_compiled
+from .trees import with_float_arrays
 
 _DOPRI5 = diffrax.Dopri5()
 
@@ -41,7 +43,7 @@ def odeint(
     Args:
         func: The vector field. It may close over values that are being differentiated.
         y0: The state at `t[0]`: a number, an array or a pytree of them.
-        t: The start time, then the other output times, in increasing or decreasing order.
+        t: The start time, then the other output times, increasing or decreasing.
         *args: Further arguments for `func`. Leaves that are not arrays are held fixed.
         rtol: Relative tolerance, for the solution and its derivatives.
         atol: Absolute tolerance, for the solution and its derivatives.
@@ -61,7 +63,7 @@ def odeint(
     times = _inexact(t)
     if times.ndim != 1 or times.size == 0 or jnp.iscomplexobj(times):
         raise ValueError(
-            f"`t` must be a vector of real times, starting with the initial one, but it "
+            f"`t` must be a vector of real times, the initial one first, but it "
             f"has shape {times.shape} and dtype {times.dtype}. Pass, say, [0.0, t1]."
         )
     if not jax.tree.leaves(y0):
@@ -69,14 +71,12 @@ def odeint(
             f"`y0` is {y0!r}, which holds no numbers. Pass the initial state."
         )
     y0 = jax.tree.map(_inexact, y0)
-    # As arrays, new values do not compile again.
-    args = jax.tree.map(
-        lambda x: jnp.asarray(x) if isinstance(x, float | complex) else x, args
-    )
+    args = with_float_arrays(args)
     controller = diffrax.PIDController(
-        *map(jnp.asarray, (rtol, atol)), dtmax=jnp.asarray(hmax)
+        rtol=jnp.asarray(rtol), atol=jnp.asarray(atol), dtmax=jnp.asarray(hmax)
     )
-    return _odeint(
+    return call_compiled(
+        _odeint,
         func,
         y0,
         times,
@@ -89,7 +89,6 @@ def odeint(
     )
 
 
-@eqx.filter_jit
 def _odeint(
     func: Callable[..., PyTree],
     y0: PyTree,
@@ -104,8 +103,9 @@ def _odeint(
     if times.size == 1:
         return jax.tree.map(lambda y: y[None], y0)
     # The passes want time to increase.
-    sign = jnp.where(times[-1] < times[0], -1, 1).astype(jnp.int8)
-    ts = sign * times
+    dtype = working_dtype(y0, times)
+    sign = jnp.where(times[-1] < times[0], -1, 1).astype(dtype)
+    ts = sign * times.astype(dtype)
     ts = eqx.error_if(
         ts,
         ~(jnp.isfinite(ts).all() & (jnp.diff(ts) >= 0).all()),
@@ -115,7 +115,6 @@ def _odeint(
     def rate(t: Array, y: PyTree) -> PyTree:
         return jax.tree.map(lambda f: sign * f, func(y, sign * t, *args))
 
-    dtype = working_dtype(y0, ts)
     stepping = make_stepping(
         solver, controller, y0, dtype, first_dt=0, mean_dt=0, max_steps=max_steps
     )
@@ -139,16 +138,18 @@ def _inexact(x: Any) -> Array:
 def _adaptive(solver: Any) -> diffrax.AbstractSolver:
     if not isinstance(solver, diffrax.AbstractSolver):
         raise TypeError(
-            f"`solver` must be a diffrax solver such as `diffrax.Tsit5()`, not {solver!r}."
+            f"`solver` must be a diffrax solver like `diffrax.Tsit5()`, not {solver!r}."
         )
     single = solver.term_structure is diffrax.AbstractTerm
     if not (
         single
-        or takes_split_field(solver)
-        and isinstance(solver, diffrax.AbstractImplicitSolver)
+        or (
+            takes_split_field(solver)
+            and isinstance(solver, diffrax.AbstractImplicitSolver)
+        )
     ):
         raise ValueError(
-            f"{type(solver).__name__} needs a system of several terms, but `odeint` has "
+            f"{type(solver).__name__} needs several terms, but `odeint` has "
             "one vector field. Choose another solver or, for an ODE, call "
             "`diffrax.diffeqsolve` with `adjoint=jaxhess.HessianAdjoint()`."
         )

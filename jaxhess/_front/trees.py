@@ -45,7 +45,10 @@ def with_float_arrays(tree: PyTree) -> PyTree:
 
 
 def nest(array: Array, *trees: PyTree) -> PyTree:
-    """Split axis i of `array` over the leaves of `trees[i]`, nested in that order."""
+    """Split axis i of `array` over the leaves of `trees[i]`, nested in that order.
+
+    A block has the dtype of its leaf in `trees[1]`, as that leaf's gradient does.
+    """
 
     def split(block: Array, shape: tuple[int, ...], axis: int) -> PyTree:
         leaves, tree = jax.tree.flatten(trees[axis])
@@ -53,10 +56,11 @@ def nest(array: Array, *trees: PyTree) -> PyTree:
         for leaf in leaves:
             stop = start + math.prod(jnp.shape(leaf))
             part = jax.lax.slice_in_dim(block, start, stop, axis=axis)
+            part = part.astype(leaf.dtype) if axis == 1 else part
             if axis + 1 < len(trees):
                 parts.append(split(part, shape + jnp.shape(leaf), axis + 1))
             else:
-                parts.append(part.reshape(shape + leaf.shape).astype(leaf.dtype))
+                parts.append(part.reshape(shape + leaf.shape))
             start = stop
         return tree.unflatten(parts)
 

@@ -55,7 +55,7 @@ class Observer:
 
 
 class Sweep:
-    """`ys` and `cotangents` are stacked over the output times; `rest` follows σ in z."""
+    """`ys` and `cotangents` are stacked over the outputs; `rest` follows σ in z."""
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class Sweep:
     ) -> None:
         y0, self.ts, _ = problem.inputs
         self.stepping, self.rate, self.rest = problem.stepping, rate, rest
-        self.replay = None if problem.states == "reverse" else Replay(problem)
+        self.replay, self.reverses = Replay(problem), problem.states == "reverse"
         self.ys = jax.tree.map(lambda y, ys: jnp.vstack([y, ys]), y0, ys)
         # Outputs at one time act as one, at the first of their indices.
         repeats = jnp.diff(self.ts, prepend=jnp.nan) == 0
@@ -78,16 +78,16 @@ class Sweep:
             self.ys,
             cotangents,
         )
-        like = (None if self.replay else y0, (y0, *rest))
+        like = (y0 if self.reverses else None, (y0, *rest))
         self.stepper = Stepper(problem, like, sign=-1)
 
     def begin(self) -> Position:
         output = self.first[-1]
         y, sigma = jax.tree.map(lambda x: x[output], (self.ys, self.jumps))
-        state = (None if self.replay else y, (sigma, *self.rest))
+        state = (y if self.reverses else None, (sigma, *self.rest))
         run = self.stepper.start(self.ts[-1], state, self.stepping.mean_dt)
         run = run._replace(status=check_finite(run.status, self.ys))
-        return Position(run, output, self.replay and self.replay.begin())
+        return Position(run, output, None if self.reverses else self.replay.begin())
 
     def result(self, position: Position) -> tuple[PyTree, Status]:
         z = self.stepper.state(position.run)[1]
@@ -104,7 +104,7 @@ class Sweep:
         def cross_window(carry: tuple[Position, PyTree]) -> tuple[Position, PyTree]:
             (run, output, history), log = carry
             start = -jnp.inf
-            if self.replay and history:
+            if history is not None:
                 history = self.replay.recall(history, run.t)
                 failed = history.status != OK
                 run = run._replace(status=fail_if(run.status, failed, history.status))
@@ -117,7 +117,7 @@ class Sweep:
             )
             return position._replace(history=history), log
 
-        if self.replay is None:
+        if self.reverses:
             return cross_window((position, log))
         return jax.lax.while_loop(goes_on, cross_window, (position, log))
 
@@ -131,16 +131,16 @@ class Sweep:
         run, output, _ = position
         target = self.first[output - 1]
         limit = self.ts[target]
-        if self.replay and history:
+        if history is not None:
             limit = jnp.maximum(limit, self.replay.reach(history, run.t))
 
         def complete(t: Array, state: PyTree) -> tuple[PyTree, PyTree]:
             y, z = state
-            return self.replay.state(history, t) if self.replay and history else y, z
+            return y if history is None else self.replay.state(history, t), z
 
         def rate(t: Array, state: PyTree) -> PyTree:
             y_rate, z_rate = self.rate(t, *complete(t, state))
-            return None if self.replay else y_rate, z_rate
+            return y_rate if self.reverses else None, z_rate
 
         def sample(step: Step) -> PyTree:
             return observer.sample(

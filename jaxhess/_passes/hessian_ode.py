@@ -83,7 +83,7 @@ def probe_rate(
 def hessian_sweep(
     problem: Problem, free: PyTree, ys: Array, cotangents: Array, flow_curvature: bool
 ) -> Sweep:
-    """Ψ is linear in the outputs, so the Hessian blocks start at zero and never jump."""
+    """Ψ is linear in the outputs, so the h blocks start at zero and never jump."""
     dim, size = ys.shape[-1], size_of(free)
     rest = tuple(jnp.zeros(s, ys.dtype) for s in [(dim, dim), (dim, size), (size,)])
     rate = partial(hessian_rate, problem, free, flow_curvature)

@@ -5,21 +5,26 @@ D³ comes to cost D⁴. Here the identity stays symbolic until an operation need
 entries, and a contraction with it only relabels an axis of the other operand.
 """
 
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal, primitives
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree
+
+from .interpret import apply, interpret
 
 
 class _Seed(NamedTuple):
-    """Columns `start` onwards of the identity, viewed with this shape."""
+    """In direction `start` + i: `values` at index i along `axis`, zero elsewhere."""
 
+    values: Array
+    """Of size 1 along `axis`, where the array that it stands for has `length`."""
+    axis: int
     start: int
-    shape: tuple[int, ...]
+    length: int
 
 
 class _Stack(NamedTuple):
@@ -34,83 +39,79 @@ def jacobian(
 ) -> tuple[PyTree, PyTree]:
     """fn(x) and its derivatives, with the axis of `x` first in each leaf."""
     value, linear = jax.linearize(fn, x)
-    traced = jax.make_jaxpr(linear)(x)
-    outputs = _evaluate(traced, [_Seed(0, x.shape)], x)
-    leaves = [jnp.moveaxis(*_stack(output, x), 0) for output in outputs]
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        return _shortcut(eqn, operands, x.size) or _by_vmap(eqn, operands, x.size)
+
+    identity = _Seed(jnp.ones(1, x.dtype), 0, 0, x.size)
+    outputs = interpret(jax.make_jaxpr(linear)(x), [identity], rule)
+    leaves = [jnp.moveaxis(*_stack(output, x.size), 0) for output in outputs]
     return value, jax.tree.structure(value).unflatten(leaves)
 
 
-def _evaluate(traced: Any, arguments: list[Any], x: Array) -> list[Any]:
-    """Run a closed jaxpr on constants, seeds and stacks."""
-    jaxpr = traced.jaxpr
-    known = dict(zip(jaxpr.constvars, traced.consts, strict=True))
-    known.update(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, Literal) else known[var]
-
-    for eqn in jaxpr.eqns:
-        operands = [read(var) for var in eqn.invars]
-        outputs = _shortcut(eqn, operands, x) or _by_vmap(eqn, operands, x)
-        known.update(zip(eqn.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
-
-
-def _shortcut(eqn: JaxprEqn, operands: list[Any], x: Array) -> list[Any] | None:
-    """The outputs, if the operation can act on a seed without its entries."""
-    seeds = [operand for operand in operands if isinstance(operand, _Seed)]
-    if not seeds:
+def _shortcut(eqn: JaxprEqn, operands: list[Any], size: int) -> list[Any] | None:
+    """The outputs, if the operation takes one seed and can do without its zeros."""
+    varying = [i for i, operand in enumerate(operands) if _varies(operand)]
+    if len(varying) != 1 or not isinstance(operands[varying[0]], _Seed):
         return None
-    seed, params = seeds[0], eqn.params
-    if eqn.primitive is primitives.jit_p:
-        return _evaluate(params["jaxpr"], operands, x)
-    shape = eqn.outvars[0].aval.shape  # pyright: ignore[reportAttributeAccessIssue]
+    side, params = varying[0], eqn.params
+    seed = operands[side]
+    plain = [seed.values if i == side else x for i, x in enumerate(operands)]
     match eqn.primitive.name:
-        case "reshape" | "squeeze" if params.get("dimensions") is None:
-            return [_Seed(seed.start, shape)]
-        case "slice" if len(shape) == 1 and params["strides"] in (None, (1,)):
-            return [_Seed(seed.start + params["start_indices"][0], shape)]
-        case "dot_general" if len(seed.shape) == 1:
-            return _contract(eqn, operands, x)
-    return None
+        case "slice" if seed.values.ndim == 1 and params["strides"] in (None, (1,)):
+            [start], [stop] = params["start_indices"], params["limit_indices"]
+            return [seed._replace(start=seed.start + start, length=stop - start)]
+        case "transpose":
+            axis = params["permutation"].index(seed.axis)
+        case "neg" | "mul" | "div" if all(
+            jnp.ndim(x) == 0 for x in operands if x is not seed
+        ):
+            axis = seed.axis
+        case "dot_general" if not params["dimension_numbers"][1][0]:
+            contracted, other = params["dimension_numbers"][0], plain[1 - side]
+            if len(contracted[side]) == seed.values.ndim:
+                pairs = dict(zip(contracted[side], contracted[1 - side], strict=True))
+                dtype = params["preferred_element_type"]
+                return [_contract(seed, other, pairs, size, dtype)]
+            if contracted[side]:
+                return None
+            axis = seed.axis + side * jnp.ndim(other)
+        case _:
+            return None
+    return [seed._replace(values=apply(eqn, plain)[0], axis=axis)]
 
 
-def _contract(eqn: JaxprEqn, operands: list[Any], x: Array) -> list[Any] | None:
-    """A · seed is A itself, with the contracted axis as the axis of directions."""
-    side = 0 if isinstance(operands[0], _Seed) else 1
-    seed, other = operands[side], operands[1 - side]
-    axes = eqn.params["dimension_numbers"][0][1 - side]
-    if len(axes) != 1 or isinstance(other, _Seed | _Stack):
-        return None
-    padding = [(0, 0)] * other.ndim
-    padding[axes[0]] = (seed.start, x.size - seed.start - seed.shape[0])
-    dtype = eqn.outvars[0].aval.dtype  # pyright: ignore[reportAttributeAccessIssue]
-    return [_Stack(jnp.pad(other, padding).astype(dtype), axes[0])]
+def _contract(
+    seed: _Seed, other: Array, pairs: dict[int, int], size: int, dtype: Any
+) -> _Stack:
+    """Contract all of a seed's axes. Its own survives, as the axis of directions."""
+    summed = {i - (i > seed.axis): j for i, j in pairs.items() if i != seed.axis}
+    values, axes = seed.values.squeeze(seed.axis), (list(summed), list(summed.values()))
+    product = jnp.tensordot(values, other, axes, preferred_element_type=dtype)
+    axis = pairs[seed.axis] - sum(j < pairs[seed.axis] for j in summed.values())
+    padding = [(0, 0)] * product.ndim
+    padding[axis] = (seed.start, size - seed.start - seed.length)
+    return _Stack(jnp.pad(product, padding), axis)
 
 
-def _by_vmap(eqn: JaxprEqn, operands: list[Any], x: Array) -> list[Any]:
+def _by_vmap(eqn: JaxprEqn, operands: list[Any], size: int) -> list[Any]:
     """Plain forward mode, which is right for any operation."""
-
-    def apply(*values: Any) -> list[Array]:
-        with eqn.ctx.manager:
-            out = eqn.primitive.bind(
-                *values, **eqn.primitive.get_bind_params(eqn.params)
-            )
-        return list(out) if eqn.primitive.multiple_results else [out]
-
-    if not any(isinstance(operand, _Seed | _Stack) for operand in operands):
-        return apply(*operands)
-    pairs = [
-        _stack(o, x) if isinstance(o, _Seed | _Stack) else (o, None) for o in operands
-    ]
+    if not any(map(_varies, operands)):
+        return apply(eqn, operands)
+    pairs = [_stack(x, size) if _varies(x) else (x, None) for x in operands]
     values, axes = zip(*pairs, strict=True)
-    return [_Stack(out, 0) for out in jax.vmap(apply, in_axes=axes)(*values)]
+    return [_Stack(out, 0) for out in jax.vmap(partial(apply, eqn), (axes,))(values)]
 
 
-def _stack(value: Any, x: Array) -> _Stack:
+def _stack(value: Any, size: int) -> _Stack:
     if isinstance(value, _Seed):
-        columns = jnp.eye(x.size, math.prod(value.shape), -value.start, x.dtype)
-        return _Stack(columns.reshape(x.size, *value.shape), 0)
+        others = [1 + i for i in range(value.values.ndim) if i != value.axis]
+        ones = jnp.eye(size, value.length, -value.start, bool)
+        return _Stack(jnp.where(jnp.expand_dims(ones, others), value.values, 0), 0)
     if isinstance(value, _Stack):
         return value
-    return _Stack(jnp.broadcast_to(value, (x.size, *jnp.shape(value))), 0)
+    return _Stack(jnp.broadcast_to(value, (size, *jnp.shape(value))), 0)
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, _Seed | _Stack)

@@ -9,12 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 
 def batch_shape(tree: PyTree, rank: int) -> tuple[int, ...]:
     shapes = [leaf.shape[:rank] for leaf in jax.tree.leaves(tree)]
-    return jnp.broadcast_shapes((1,) * rank, *shapes)
+    return np.broadcast_shapes((1,) * rank, *shapes)
 
 
 def per_lane(fn: Callable[..., PyTree], rank: int) -> Callable[..., PyTree]:
@@ -64,7 +65,7 @@ def resized(like: PyTree, axis: int, size: int) -> PyTree:
 def in_chunks(
     fn: Callable[[PyTree], PyTree], tree: PyTree, axis: int, size: int, chunk: int
 ) -> PyTree:
-    """Apply `fn` to at most `chunk` entries of one axis at a time, and join the results.
+    """Apply `fn` to at most `chunk` entries of an axis at a time, and join results.
 
     The chunks have one length, so `fn` compiles once; the last may overlap another.
     """

@@ -40,7 +40,7 @@ def node_count(problem: Problem) -> int:
 
 
 class GaussRule(Observer):
-    """Logs the nodes of each accepted step, and rejects a step that they integrate badly."""
+    """Logs each accepted step's nodes, and rejects steps that they integrate badly."""
 
     def __init__(self, problem: Problem, free: PyTree, rows: int) -> None:
         self.problem, self.free, self.rows = problem, free, rows
@@ -49,7 +49,7 @@ class GaussRule(Observer):
         self.weights = jnp.asarray(weights / 2, problem.dtype)
 
     def empty_log(self, t: Array, y: Array) -> Log:
-        """Unused rows are evaluated too, so they need a point (t, y) of the solution."""
+        """Unused rows are evaluated too, so they need a point (t, y) on the orbit."""
         h_ytheta = jax.tree.map(
             lambda x: jnp.zeros((y.size, *x.shape), x.dtype), self.free
         )

@@ -70,8 +70,8 @@ class Stepper:
         solver_state = self.solver.init(self._idle, t, t, z, None)
         status = check_finite(OK, (t, z))
         dt = jnp.maximum(dt, 16 * jnp.finfo(self.dtype).eps * jnp.abs(t))
-        run = Run(t, z, dt, True, jnp.int32(0), status, solver_state, controller_state)
-        return jax.tree.map(jnp.asarray, run)
+        run = (t, z, dt, True, jnp.int32(0), status, solver_state, controller_state)
+        return Run(*jax.tree.map(jnp.asarray, run))
 
     def state(self, run: Run) -> PyTree:
         return unpack(run.z, self.like)
@@ -108,6 +108,7 @@ class Stepper:
         )
         step = Step(run.t, t1, dense)
         if self.stepping.adaptive:
+            assert error is not None
             if audit is not None:
                 extra = audit(step, self.state(run), unpack(z1, self.like))
                 error = jnp.maximum(jnp.abs(error), jnp.abs(pack(extra, self.dtype)))
@@ -145,7 +146,7 @@ class Stepper:
         finite = jnp.isfinite(z1).all()
         ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf)
         zero, length = jnp.zeros_like(ratio), jnp.abs(t1 - run.t)
-        order = self.solver.error_order(self._idle)
+        order: Any = self.solver.error_order(self._idle)
         accepted, begin, end, _, controller_state, _ = self.controller.adapt_step_size(
             zero, length, zero, zero, None, ratio, order, run.controller_state
         )

@@ -103,11 +103,8 @@ def _breaks(controller: Any) -> tuple[list[Array], Any]:
 
 
 def _gains(controller: Any) -> tuple[float, float, float]:
-    p, i, d = (getattr(controller, f"{name}coeff", None) for name in "pid")
-    numbers = int | float
-    if isinstance(p, numbers) and isinstance(i, numbers) and isinstance(d, numbers):
-        return p, i, d
-    return 0, 1, 0
+    gains: Any = tuple(getattr(controller, f"{name}coeff", None) for name in "pid")
+    return gains if all(isinstance(gain, int | float) for gain in gains) else (0, 1, 0)
 
 
 def _for_flat_states(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:

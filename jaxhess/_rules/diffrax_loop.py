@@ -1,4 +1,4 @@
-"""All that jaxhess knows of diffrax's internals: its wrapped terms and its loop state."""
+"""All that jaxhess knows of diffrax's internals: wrapped terms and the loop's state."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -58,7 +58,7 @@ def sub_saves(saveat: diffrax.SaveAt) -> list[diffrax.SubSaveAt]:
 
 
 def run_loop(*, saveat: diffrax.SaveAt, init_state: Any, **options: Any) -> Any:
-    """diffrax's own loop, cut off from autodiff, saving whole states in place of `fn`."""
+    """diffrax's own loop, cut off from autodiff, saving states without `fn`."""
 
     def whole_states(_: Any, buffer: Any) -> Any:
         ys = jax.tree.map(

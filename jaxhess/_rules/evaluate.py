@@ -4,13 +4,11 @@ Few directions get a pass each. Many share one dense pass: the sensitivities at 
 order, and the Hessian ODE at second.
 """
 
-import dataclasses
 import math
-from functools import partial, reduce
+from functools import partial
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._passes.backward import magnitude
@@ -18,7 +16,8 @@ from .._passes.costate import costate
 from .._passes.forward import lift, march, sensitivities, tangent
 from .._passes.hessian_ode import contract
 from .._passes.lanes import batch_shape, fit, in_chunks, per_lane, resized, unbatched
-from .._passes.products import Request, hessian_products
+from .._passes.products import hessian_products
+from .._passes.request import Request
 from .._problem.flatten import shapes_of, size_of
 from .._problem.problem import Inputs, Problem
 from .form import Form
@@ -132,8 +131,11 @@ def _one_direction(form: Form, like: PyTree) -> PyTree:
     if form.open == 0:
         return scale * tangent(problem)
     unit, size = _normalised(form.slots[0])
-    # Only reverse integration needs a lifted problem's outputs; otherwise they are unread.
-    ys = march(problem)[0] if form.directions else form.ys
+    if form.directions and problem.states == "reverse":
+        ys, _, _ = march(problem)
+    else:
+        # A replay needs the outputs only to see that the forward solve succeeded.
+        ys = jax.tree.map(lambda _: form.ys, problem.inputs.y0)
     return jax.tree.map(lambda x: scale * size * x, costate(problem, ys, unit, like))
 
 

@@ -6,11 +6,11 @@ Each rule binds the primitive again, so passes are chosen only at the very end, 
 is known how many directions there are.
 """
 
-import dataclasses
 from functools import partial
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir

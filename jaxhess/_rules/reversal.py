@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
@@ -19,7 +20,7 @@ from .._passes.backward import magnitude
 from .._passes.costate import costate_rate
 from .._passes.status import check_drift, check_finite, report
 from .._passes.stepper import Stepper, integrate
-from .._problem.flatten import Field, pack, size_of, unpack
+from .._problem.flatten import Field, pack, shapes_of, size_of, unpack
 from .._problem.problem import Problem
 
 
@@ -57,7 +58,7 @@ def _flow(level: _Level, problem: Problem, known: PyTree) -> PyTree:
     with jax.default_matmul_precision("highest"):
         run = stepper.start(ts[0], z0, problem.stepping.mean_dt)
         run = integrate(stepper, problem.rate, run, ts[1])
-    z1 = stepper.state(run)
+    z1: Any = stepper.state(run)
     status = check_finite(run.status, known)
     status = check_drift(
         status, problem.stepping, run.attempts, start=z0[0], end=z1[0], known=known
@@ -70,7 +71,8 @@ def _flow_forward(level: _Level, problem: Problem, known: PyTree) -> tuple[PyTre
     # Only a tree's structure stays static, so it is what records the perturbed inputs.
     marks = jax.tree.map(lambda x: () if x.perturbed else None, problem.inputs)
     problem, known = jax.tree.map(lambda x: x.value, (problem, known))
-    end = resume = _flow(level, problem, known)
+    end: Any = _flow(level, problem, known)
+    resume = end
     if level.depth == 1 and level.restart:
         # The exact value, with the reconstruction's derivatives.
         resume = (known + (end[0] - jax.lax.stop_gradient(end[0])), *end[1:])
@@ -91,7 +93,7 @@ def _flow_backward(
         problem.with_inputs(y0=start, ts=ts[::-1]),
         field=_doubled(problem, marks.params),
     )
-    end = _flow(
+    end: Any = _flow(
         level._replace(depth=level.depth + 1), doubled, jax.lax.stop_gradient(z0)
     )
     sigma, gradient = jax.tree.map(lambda x: x * scale, end[1:])
@@ -113,11 +115,11 @@ _flow.defvjp(_flow_forward, _flow_backward, symbolic_zeros=True)
 def _doubled(problem: Problem, marks: tuple[Any, ...]) -> Field:
     """The field of (z, σ, g). It must not close over the problem's arrays."""
     bare = jax.tree.map(lambda _: None, problem.with_inputs(y0=None))
-    dtype = problem.dtype
+    no_times = np.zeros(0, problem.inputs.ts.dtype)
 
     def field(t: Array, state: PyTree, params: tuple[Array, ...]) -> PyTree:
         z, sigma, _ = state
-        inner = bare.with_inputs(ts=jnp.zeros(0, dtype), params=params)
+        inner = bare.with_inputs(ts=no_times, params=params)
         rate, adjoint_rates = costate_rate(inner, inner.free(marks), t, z, sigma)
         return rate, *adjoint_rates
 
@@ -130,4 +132,4 @@ def _power(problem: Problem, t: Array, z: PyTree, sigma: PyTree) -> Float[Array,
 
 
 def _instantiate(x: Any) -> Array:
-    return jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x
+    return jnp.zeros_like(shapes_of(x)) if isinstance(x, SymbolicZero) else x

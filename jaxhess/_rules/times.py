@@ -22,7 +22,7 @@ Attach = Callable[[Problem, Array, Options], Array]
 
 
 def evaluate_with_times(form: Form, attach: Attach) -> PyTree:
-    """Evaluate a form by differentiating a solve at fixed times, which `attach` gives."""
+    """Evaluate a form through the solve at fixed times that `attach` gives."""
     like = unbatched(form.like, form.rank)
 
     def one_lane(form: Form) -> PyTree:

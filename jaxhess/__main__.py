@@ -1,0 +1,5 @@
+"""`python -m jaxhess`."""
+
+from ._tools.cli import main
+
+main()

@@ -1,0 +1,35 @@
+"""Run a traced function, with a say in how each operation is done."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.extend.core import JaxprEqn, Literal, primitives
+
+Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
+"""(operation, operands) ↦ outputs."""
+
+
+def interpret(traced: Any, arguments: list[Any], rule: Rule) -> list[Any]:
+    """Evaluate the result of `jax.make_jaxpr` by `rule`, looking through `jit`."""
+    jaxpr = traced.jaxpr
+    known = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+    known.update(zip(jaxpr.invars, arguments, strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, Literal) else known[var]
+
+    for eqn in jaxpr.eqns:
+        operands = [read(var) for var in eqn.invars]
+        if eqn.primitive is primitives.jit_p:
+            outputs = interpret(eqn.params["jaxpr"], operands, rule)
+        else:
+            outputs = rule(eqn, operands)
+        known.update(zip(eqn.outvars, outputs, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def apply(eqn: JaxprEqn, operands: Any) -> list[Any]:
+    """The operation as JAX would do it."""
+    with eqn.ctx.manager:
+        out = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(out) if eqn.primitive.multiple_results else [out]

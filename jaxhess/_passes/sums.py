@@ -1,0 +1,119 @@
+"""Two ways to add up the quadrature's nodes into products with h_θθ."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._problem.flatten import size_of
+from .._problem.problem import Inputs, Problem
+from .lanes import batch_shape, resized, unbatched
+from .layers import Blocks, Layers
+from .quadrature import Nodes, weighted_potential
+from .request import Request, add
+
+
+class DirectSum:
+    """Multiplies each lot of nodes by the directions. It suits any field."""
+
+    lot = 96
+    """Enough nodes for the matrix products to run at full speed."""
+
+    def __init__(self, problem: Problem, request: Request) -> None:
+        self.problem, self.request = problem, request
+
+    def zero(self) -> Inputs:
+        return jax.tree.map(jnp.zeros_like, self.request.like)
+
+    def add(self, total: Inputs, nodes: Nodes) -> Inputs:
+        # Few enough directions at a time for the field's intermediates to stay cached.
+        chunk = max(64 * self.lot // max(nodes.weight.size, 1), 8)
+        share = self.request.multiply(
+            lambda data, shift: weighted_potential(data[0], data[1], shift.params),
+            (self.problem, nodes),
+            chunk,
+        )
+        return add(total, share)
+
+    def finish(self, total: Inputs) -> Inputs:
+        return total
+
+
+class LayerSum:
+    """Forms h_θθ through the field's dense layers, and multiplies once at the end."""
+
+    lot = 24
+    """Few enough nodes for the factor that G sums over to stay cached."""
+
+    def __init__(self, problem: Problem, request: Request, layers: Layers) -> None:
+        self.problem, self.request, self.layers = problem, request, layers
+
+    def zero(self) -> Blocks:
+        return self.layers.zeros()
+
+    def add(self, total: Blocks, nodes: Nodes) -> Blocks:
+        shape, rank = nodes.weight.shape, self.request.rank
+        size = math.prod(shape)
+        lots = -(-size // self.lot)
+
+        def factors(index: Array) -> PyTree:
+            place = jnp.unravel_index(index, shape)
+            node = _at(nodes, place)
+            node = node._replace(weight=jnp.where(index < size, node.weight, 0))
+            return self.layers.factors(
+                _at(self.problem.inputs.params, place[:rank]), node
+            )
+
+        def add_lot(total: Blocks, indices: Array) -> tuple[Blocks, None]:
+            return add(total, self.layers.blocks(jax.vmap(factors)(indices))), None
+
+        indices = jnp.arange(lots * -(-size // lots)).reshape(lots, -1)
+        return jax.lax.scan(add_lot, total, indices)[0]
+
+    def finish(self, total: Blocks) -> Inputs:
+        request = self.request
+
+        def stacked(x: PyTree, given: Array | None) -> Array | None:
+            if x is None:
+                return None
+            rows = (
+                jnp.zeros(x.shape, x.dtype)
+                if given is None
+                else given.reshape(-1, *x.shape)
+            )
+            return jnp.broadcast_to(rows, (request.size, *x.shape))
+
+        directions = tuple(map(stacked, self.layers.free, request.directions.params))
+        pairs = zip(
+            self.layers.multiply(total, directions), request.like.params, strict=True
+        )
+        params = tuple(
+            None if like is None else x.reshape(like.shape) for x, like in pairs
+        )
+        return Inputs(None, None, params)
+
+
+def choose_sum(problem: Problem, request: Request) -> DirectSum | LayerSum:
+    """Layers need one h_θθ for the whole batch, and enough directions to repay it."""
+    rank, free = request.rank, problem.free(request.marks)
+    if request.axis is not None and 4 * request.size >= size_of(unbatched(free, rank)):
+        sides = resized((request.directions, request.like), request.axis, 1)
+        if math.prod(batch_shape((free, sides), rank)) == 1:
+            y0, _, params = unbatched(problem.inputs, rank)
+            t = jax.ShapeDtypeStruct((), y0.dtype)
+            layers = Layers(problem.field, t, y0, params, unbatched(free, rank))
+            if layers.pay:
+                return LayerSum(problem, request, layers)
+    return DirectSum(problem, request)
+
+
+def _at(tree: PyTree, place: tuple[Array, ...]) -> PyTree:
+    """Index the leading axes, but for those that a leaf shares."""
+
+    def pick(x: Array) -> Array:
+        return x[
+            tuple(0 if n == 1 else i for i, n in zip(place, x.shape, strict=False))
+        ]
+
+    return jax.tree.map(pick, tree)

@@ -1,0 +1,125 @@
+"""The parameter block: its two sums, its error control and its memory."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import (
+    assert_close,
+    by_odeint,
+    by_rk4,
+    network,
+    random_layers,
+    temporary_bytes,
+)
+from jax.flatten_util import ravel_pytree
+
+import jaxhess
+from jaxhess._passes.layers import Layers
+from jaxhess._problem.flatten import shapes_of
+
+
+def odd_network(y, t, p):
+    """Layers written in three ways, and matrices that are no layers."""
+    h = jnp.tanh(p["narrow"] @ y + t)
+    h = jnp.sin(h @ p["right"]) * p["gain"]
+    h = jax.nn.softplus(p["twice"] @ jnp.tanh(p["twice"] @ h))
+    h = jax.jit(lambda w, h: jnp.tanh(w.T @ h))(p["transposed"], h)
+    return jnp.einsum("ij,j->i", p["einsum"], h) - jnp.sum(p["squared"] ** 2) * y
+
+
+SHAPES = {
+    "narrow": (24, 2),
+    "right": (24, 5),
+    "gain": (),
+    "twice": (5, 5),
+    "transposed": (5, 48),
+    "einsum": (2, 48),
+    "squared": (1, 5),
+}
+rng = np.random.default_rng(0)
+ODD = {name: jnp.array(rng.normal(size=shape) / 3) for name, shape in SHAPES.items()}
+
+
+def test_which_matrices_are_layers():
+    def field(t, y, params):
+        return odd_network(y, t, dict(zip(ODD, params, strict=True)))
+
+    t, y, params = shapes_of((jnp.zeros(()), jnp.zeros(2), tuple(ODD.values())))
+    layers = Layers(field, t, y, params, params)
+    names = [list(ODD)[index] for index in layers.input_axes]
+    assert names == ["right", "transposed", "einsum"]
+    assert list(layers.input_axes.values()) == [0, 0, 1]
+
+
+def test_the_sum_through_layers_agrees_with_plain_autodiff(monkeypatch):
+    """With a transformed input, so that the directions are not coordinates."""
+    flat, unravel = ravel_pytree(ODD)
+    monkeypatch.setattr(Layers, "pay", True)
+
+    def loss(solve, x):
+        params = unravel(x + jnp.roll(x, 1) ** 2 / 10)
+
+        def one(y0, drag):
+            def field(y, t):
+                return odd_network(y, t, params) - drag * y
+
+            return solve(field, y0 * x[0], [0.0, 0.3, 0.5])
+
+        return jnp.sum(
+            jax.vmap(one)(jnp.array([[1.0, 2], [3, -1]]), jnp.array([0.0, 1])) ** 2
+        )
+
+    hessian = jaxhess.hessian(partial(loss, by_odeint))(flat)
+    v = rng.normal(size=flat.size)
+    gradient = jax.grad(partial(loss, partial(by_rk4, steps=50)))
+    assert_close(hessian @ v, jax.jit(lambda: jax.jvp(gradient, (flat,), (v,))[1])())
+
+
+def neural_loss(solve, layers, batch=1):
+    y0s = jnp.linspace(-1, 1, 2 * batch).reshape(batch, 2)
+    return jnp.sum(
+        jax.vmap(lambda y0: solve(network, y0, [0.0, 0.5], layers))(y0s) ** 2
+    )
+
+
+def test_a_thousand_weights_in_chunks_of_one_seven_and_all():
+    x, unravel = ravel_pytree(random_layers(2, 29, 29, 2))
+    assert x.size > 1000
+
+    def loss(solve, x):
+        return neural_loss(solve, unravel(x))
+
+    expected = jax.jit(jax.hessian(partial(loss, partial(by_rk4, steps=10))))(x)
+    memory = []
+    for chunk_size in (1, 7, x.size):
+        hessian = jaxhess.hessian(
+            partial(loss, partial(by_odeint, tol=1e-7)), chunk_size=chunk_size
+        )
+        compiled = jax.jit(hessian).lower(x).compile()
+        assert_close(compiled(x), expected, 1e-5)
+        memory.append(compiled.memory_analysis().temp_size_in_bytes)
+    assert memory[0] < memory[1] < memory[2] / 2
+
+
+def test_a_batch_does_not_cost_a_matrix_for_each_trajectory():
+    layers, batch = random_layers(2, 40, 40, 2), 64
+    matrix = 8 * ravel_pytree(layers)[0].size ** 2
+    hessian = jax.hessian(partial(neural_loss, by_odeint, batch=batch))
+    assert temporary_bytes(hessian, layers) < batch / 4 * matrix
+
+
+@pytest.mark.parametrize("states", ["stored", "reverse"])
+def test_error_control_covers_a_block_that_nothing_else_feels(states):
+    """At x = 0 the state and its first derivatives stand still; F_θθ oscillates."""
+
+    def end(x):
+        def field(y, t):
+            return x[0] * x[1] * jnp.cos(40 * t)
+
+        return by_odeint(field, 1.0, [0.0, 3.0], states=states)[-1]
+
+    expected = np.sin(120) / 40 * np.array([[0, 1], [1, 0]])
+    assert_close(jaxhess.hessian(end)(jnp.zeros(2)), expected)

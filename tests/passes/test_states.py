@@ -1,0 +1,58 @@
+"""Where backward passes get the forward states, and what that costs in memory."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, by_diffrax, by_odeint, temporary_bytes
+
+import jaxhess
+
+
+def oscillator(solve, omega, horizon):
+    def field(y, t):
+        return jnp.stack([y[1], -(omega**2) * y[0]])
+
+    return solve(field, jnp.array([1.0, 0.0]), [0.0, horizon])[-1, 0]
+
+
+@pytest.mark.parametrize(
+    ("solve", "cap", "states"),
+    [
+        (by_odeint, "mxstep", "reverse"),
+        (by_diffrax, "max_steps", "reverse"),
+        (by_odeint, "mxstep", "auto"),
+    ],
+)
+def test_memory_follows_neither_the_horizon_nor_the_step_cap(solve, cap, states):
+    def memory(horizon, steps):
+        capped = partial(solve, states=states, **{cap: steps})
+        loss = partial(oscillator, capped, horizon=horizon)
+        return temporary_bytes(jaxhess.hessian(loss, method="dp"), 1.0)
+
+    assert memory(2.3, 100) == memory(1e4, 10**7)
+
+
+def test_a_solve_far_longer_than_the_checkpoints_cover():
+    horizon = 3000.0
+    loss = partial(oscillator, partial(by_odeint, hmax=0.1), horizon=horizon)
+    assert_close(jaxhess.hessian(loss)(1.0), -(horizon**2) * np.cos(horizon), 1e-5)
+
+
+def relaxation(solve, x):
+    return solve(lambda y, t: -x[0] * (y - x[1]), 0.0, [0.0, 1.0])[-1] ** 2
+
+
+def test_a_contracting_system_is_right_by_default():
+    x = jnp.array([50.0, 0.7])
+    exact = jax.hessian(lambda x: (x[1] * (1 - jnp.exp(-x[0]))) ** 2)(x)
+    assert_close(jaxhess.hessian(partial(relaxation, by_odeint))(x), exact)
+
+
+@pytest.mark.parametrize(("states", "method"), [("reverse", "auto"), ("auto", "bp2")])
+def test_reversing_a_contracting_system_raises(states, method):
+    loss = partial(relaxation, partial(by_odeint, states=states))
+    with pytest.raises(RuntimeError, match=r"drifted.*states=\"auto\""):
+        jaxhess.hessian(loss, method=method)(jnp.array([50.0, 0.7]))
