@@ -71,7 +71,7 @@ def _flat_loss(workload: Workload, solve: Callable[..., Array]) -> Hessian:
 
 
 def reference(workload: Workload) -> Hessian:
-    return stacked(workload._replace(tolerance=1e-13), chunk=32, max_steps=256)
+    return stacked(workload._replace(tolerance=1e-12), chunk=32, max_steps=256)
 
 
 OURS: dict[str, Callable[[Workload], Hessian]] = {

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from contenders import BASELINES, CONTENDERS, reference
+from contenders import BASELINES, CONTENDERS, OURS, reference
 from jax.flatten_util import ravel_pytree
 from workloads import WORKLOADS
 
@@ -40,7 +40,10 @@ def solve_reference(workload_name: str) -> np.ndarray:
     return np.asarray(jax.jit(reference(workload))(x, workload.data))
 
 
-def measure(workload_name: str, contender: str, exact: np.ndarray) -> list[Result]:
+def measure(
+    workload_name: str, contender: str, exact: np.ndarray, goal: float = np.inf
+) -> list[Result]:
+    """Time a contender at ever tighter tolerances, until its error is within `goal`."""
     workload = WORKLOADS[workload_name]()
     x, _ = ravel_pytree(workload.x)
 
@@ -52,13 +55,15 @@ def measure(workload_name: str, contender: str, exact: np.ndarray) -> list[Resul
     compile_seconds = time.perf_counter() - start
     memory = compiled.memory_analysis().temp_size_in_bytes
     results = []
-    for factor in TIGHTENINGS if contender == HEADLINE else [1]:
+    for factor in TIGHTENINGS:
         tolerance = factor * workload.tolerance
         matrix, seconds = best_time(compiled, x, workload.data, tolerance)
         error = float(np.abs(matrix - exact).max() / np.abs(exact).max())
         results.append(
             Result(contender, tolerance, seconds, compile_seconds, memory, error)
         )
+        if error <= goal:
+            break
     return results
 
 
@@ -86,9 +91,8 @@ def show(workload_name: str, results: dict[str, list[Result]]) -> None:
     ours = results[HEADLINE]
     for name in BASELINES:
         [baseline] = results[name]
-        print(
-            f"against {name}: {baseline.seconds / ours[0].seconds:.1f}x at equal tolerance"
-        )
+        ratio = baseline.seconds / ours[0].seconds
+        print(f"against {name}: {ratio:.1f}x at equal tolerance")
         match = next((r for r in ours if r.error <= baseline.error), None)
         if match is None:
             print("  no run was as accurate")
@@ -119,7 +123,16 @@ def main() -> None:
     folder.mkdir(exist_ok=True)
     for name in names:
         exact = in_fresh_process(solve_reference, name)
-        results = {c: in_fresh_process(measure, name, c, exact) for c in CONTENDERS}
+        results = {c: in_fresh_process(measure, name, c, exact) for c in BASELINES}
+        goal = min(result.error for [result] in results.values())
+        for contender in OURS:
+            results[contender] = in_fresh_process(
+                measure,
+                name,
+                contender,
+                exact,
+                goal if contender == HEADLINE else np.inf,
+            )
         show(name, results)
         rows = [result._asdict() for runs in results.values() for result in runs]
         (folder / f"{name}.json").write_text(json.dumps(rows, indent=1))

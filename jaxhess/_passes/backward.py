@@ -14,14 +14,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._problem.flatten import pack
 from .._problem.problem import Problem
 from .history import History, Replay
-from .status import OK, Status, check_drift, check_finite, fail_if
-from .stepper import Run, Step, Stepper, select
+from .status import OK, check_drift, check_finite, fail_if
+from .stepper import Run, Stepper, select
 
 BackwardRate = Callable[[Array, PyTree, PyTree], tuple[PyTree, PyTree]]
 """(t, y, z) ↦ (y', z')."""
-
-Sampler = Callable[[Array], tuple[PyTree, PyTree]]
-"""t ↦ (y, z), within one step."""
 
 
 class Position(NamedTuple):
@@ -35,23 +32,6 @@ class Position(NamedTuple):
     @property
     def running(self) -> Bool[Array, ""]:
         return self.run.ok & (self.output > 0)
-
-
-class Observer:
-    """Watches the steps of a sweep, and may pause it. This one ignores them."""
-
-    def has_room(self, log: PyTree) -> Bool[Array, ""]:
-        return jnp.asarray(True)
-
-    def sample(self, step: Step, at: Sampler) -> PyTree:
-        return None
-
-    def error(self, sample: PyTree, before: PyTree, after: PyTree) -> PyTree:
-        """An error estimate of the observer's own, shaped as z."""
-        return jax.tree.map(jnp.zeros_like, after)
-
-    def keep(self, log: PyTree, sample: PyTree, accepted: Array) -> PyTree:
-        return log
 
 
 class Sweep:
@@ -89,48 +69,58 @@ class Sweep:
         run = run._replace(status=check_finite(run.status, self.ys))
         return Position(run, output, None if self.reverses else self.replay.begin())
 
-    def result(self, position: Position) -> tuple[PyTree, Status]:
-        z = self.stepper.state(position.run)[1]
-        return z, check_finite(position.run.status, z)
+    def state(self, position: Position) -> PyTree:
+        return self.stepper.state(position.run)[1]
 
-    def resume(
-        self, position: Position, observer: Observer, log: PyTree
+    def finish(self, position: Position) -> Position:
+        return self.advance(position, self.ts[0], jnp.zeros(0, self.ts.dtype))[0]
+
+    def smooth_until(self, position: Position) -> Float[Array, ""]:
+        """The next time at which σ or the field may jump."""
+        low, _ = self.stepper.smooth_piece(position.run.t)
+        return jnp.maximum(low, self.ts[self.first[position.output - 1]])
+
+    def advance(
+        self, position: Position, stop: Array, times: Float[Array, " samples"]
     ) -> tuple[Position, PyTree]:
-        """Go on until the sweep ends or the observer's log is full."""
+        """Go on to `stop`, and return (y, z) at the `times` on the way."""
 
-        def goes_on(carry: tuple[Position, PyTree]) -> Array:
-            return carry[0].running & observer.has_room(carry[1])
+        def goes_on(carry: tuple[Position, PyTree], stop: Array = stop) -> Array:
+            return carry[0].running & (carry[0].run.t > stop)
 
         def cross_window(carry: tuple[Position, PyTree]) -> tuple[Position, PyTree]:
-            (run, output, history), log = carry
-            start = -jnp.inf
+            (run, output, history), samples = carry
+            end = stop
             if history is not None:
                 history = self.replay.recall(history, run.t)
                 failed = history.status != OK
                 run = run._replace(status=fail_if(run.status, failed, history.status))
-                start = history.start
+                end = jnp.maximum(stop, history.start)
             # The history stays out of this loop's carry, which vmap copies each step.
-            position, log = jax.lax.while_loop(
-                lambda carry: goes_on(carry) & (carry[0].run.t > start),
-                lambda carry: self._step(*carry, history, observer),
-                (Position(run, output, None), log),
+            position, samples = jax.lax.while_loop(
+                lambda carry: goes_on(carry, end),
+                lambda carry: self._step(carry[0], carry[1], history, stop, times),
+                (Position(run, output, None), samples),
             )
-            return position._replace(history=history), log
+            return position._replace(history=history), samples
 
+        point = jax.tree.map(lambda ys: ys[-1], self.ys), self.state(position)
+        carry = position, jax.vmap(lambda _: point)(times)
         if self.reverses:
-            return cross_window((position, log))
-        return jax.lax.while_loop(goes_on, cross_window, (position, log))
+            return cross_window(carry)
+        return jax.lax.while_loop(goes_on, cross_window, carry)
 
     def _step(
         self,
         position: Position,
-        log: PyTree,
+        samples: PyTree,
         history: History | None,
-        observer: Observer,
+        stop: Array,
+        times: Array,
     ) -> tuple[Position, PyTree]:
         run, output, _ = position
         target = self.first[output - 1]
-        limit = self.ts[target]
+        limit = jnp.maximum(self.ts[target], stop)
         if history is not None:
             limit = jnp.maximum(limit, self.replay.reach(history, run.t))
 
@@ -142,27 +132,22 @@ class Sweep:
             y_rate, z_rate = self.rate(t, *complete(t, state))
             return y_rate if self.reverses else None, z_rate
 
-        def sample(step: Step) -> PyTree:
-            return observer.sample(
-                step, lambda t: complete(t, self.stepper.interpolate(step, t))
-            )
+        def sample(t: Array, old: PyTree) -> PyTree:
+            new = complete(t, self.stepper.interpolate(step, t))
+            return select(accepted & (step.t1 <= t) & (t <= step.t0), new, old)
 
-        def audit(step: Step, before: PyTree, after: PyTree) -> PyTree:
-            error = observer.error(sample(step), before[1], after[1])
-            return jax.tree.map(jnp.zeros_like, after[0]), error
-
-        run, step, accepted = self.stepper.attempt(rate, run, limit, audit)
+        run, step, accepted = self.stepper.attempt(rate, run, limit)
         arrived = Position(self._jump(run, output, target), target, None)
         position = select(
             run.t == self.ts[target], arrived, Position(run, output, None)
         )
-        return position, observer.keep(log, sample(step), accepted)
+        return position, jax.vmap(sample)(times, samples) if times.size else samples
 
     def _jump(self, run: Run, origin: Array, target: Array) -> Run:
         """Add an output's cotangent to σ, and restart y from the forward solve."""
         y, (sigma, *rest) = self.stepper.state(run)
         known, jump = jax.tree.map(lambda x: x[target], (self.ys, self.jumps))
-        status = run.status
+        status = check_finite(run.status, jump)
         if y is not None:
             start = jax.tree.map(lambda x: x[origin], self.ys)
             status = check_drift(

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
-from .backward import Observer, Sweep
+from .backward import Sweep
 from .status import report
 
 
@@ -35,7 +35,9 @@ def costate(
         lambda t, y, z: costate_rate(problem, free, t, y, z[0]),
         (jnp.zeros(size_of(free), problem.dtype),),
     )
-    position, _ = sweep.resume(sweep.begin(), Observer(), None)
-    sigma, gradient = report(*sweep.result(position), "costate pass", problem.throw)
+    position = sweep.finish(sweep.begin())
+    sigma, gradient = report(
+        sweep.state(position), position.run.status, "costate pass", problem.throw
+    )
     in_y0 = None if like.y0 is None else jax.tree.leaves(sigma)[0]
     return Inputs(in_y0, None, unpack(gradient, free))

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import size_of, unpack
 from .._problem.problem import Inputs, Problem
-from .backward import Observer, Position, Sweep, magnitude
+from .backward import Position, Sweep, magnitude
 from .hessian_ode import contract, hessian_sweep
 from .lanes import batch_shape, per_lane
-from .quadrature import GaussRule, Nodes, node_count
+from .quadrature import GaussRule, Nodes, Progress, node_count
 from .request import Request, add
-from .status import Status, report
+from .status import report
 from .sums import choose_sum
 
 
@@ -35,26 +35,24 @@ class _Lane(eqx.Module):
         )
         return hessian_sweep(self.problem, free, self.ys, unit, self.flow_curvature)
 
-    def begin(self) -> Position:
-        return self.sweep().begin()
+    def rule(self) -> GaussRule:
+        return GaussRule(self.problem, self.problem.free(self.marks), self.sweep())
 
-    def finish(self, position: Position) -> Position:
-        return self.sweep().resume(position, Observer(), None)[0]
+    def solve(self) -> Position:
+        sweep = self.sweep()
+        return sweep.finish(sweep.begin())
 
-    def collect(self, position: Position, steps: int) -> tuple[Position, Nodes]:
-        """Take so many steps, and return their quadrature nodes."""
-        rule = GaussRule(self.problem, self.problem.free(self.marks), steps)
-        log = rule.empty_log(self.problem.inputs.ts[-1], self.ys[-1])
-        position, (nodes, _) = self.sweep().resume(position, rule, log)
-        return position, nodes._replace(
+    def collect(self, progress: Progress, panels: int) -> tuple[Progress, Nodes]:
+        progress, nodes = self.rule().collect(progress, panels)
+        return progress, nodes._replace(
             weight=magnitude(self.cotangents) * nodes.weight
         )
 
-    def blocks(self, position: Position) -> tuple[PyTree, Status]:
-        """h_yy and h_yθ at the end of the sweep."""
-        (_, h_yy, h_ytheta, _), status = self.sweep().result(position)
+    def blocks(self, position: Position) -> PyTree:
+        """h_yy and h_yθ, for the cotangents as they were given."""
+        _, h_yy, h_ytheta, _ = self.sweep().state(position)
         scale, free = magnitude(self.cotangents), self.problem.free(self.marks)
-        return (scale * h_yy, unpack(scale * h_ytheta, free)), status
+        return scale * h_yy, unpack(scale * h_ytheta, free)
 
 
 def hessian_products(
@@ -67,15 +65,14 @@ def hessian_products(
     """Solve the Hessian ODE in every lane, and multiply."""
     directions, like, rank, _ = request
     lanes = _Lane(problem, ys, cotangents, request.marks, flow_curvature)
-    positions = per_lane(_Lane.begin, rank)(lanes)
     if size_of(directions.params) and size_of(like.params):
-        positions, total = _with_quadrature(lanes, positions, request.in_parameters())
+        positions, total = _with_quadrature(lanes, request.in_parameters())
     else:
-        positions, total = per_lane(_Lane.finish, rank)(lanes, positions), None
-    blocks, status = per_lane(_Lane.blocks, rank)(lanes, positions)
+        positions, total = per_lane(_Lane.solve, rank)(lanes), None
     if directions.y0 is not None or like.y0 is not None:
+        blocks = per_lane(_Lane.blocks, rank)(lanes, positions)
         total = add(request.multiply(_quadratic_form, blocks), total)
-    return report(total, status, "Hessian pass", problem.throw)
+    return report(total, positions.run.status, "Hessian pass", problem.throw)
 
 
 def _quadratic_form(blocks: PyTree, shift: Inputs) -> Float[Array, ""]:
@@ -84,22 +81,22 @@ def _quadratic_form(blocks: PyTree, shift: Inputs) -> Float[Array, ""]:
     return shift.y0 @ (h_yy @ shift.y0 / 2 + contract(h_ytheta, shift.params))
 
 
-def _with_quadrature(
-    lanes: _Lane, positions: Position, request: Request
-) -> tuple[Position, Inputs]:
-    """Run all lanes a few steps at a time, and add up their nodes in between."""
+def _with_quadrature(lanes: _Lane, request: Request) -> tuple[Position, Inputs]:
+    """Run all lanes a few panels at a time, and add up their nodes in between."""
     summer: Any = choose_sum(lanes.problem, request)
-    nodes_per_step = math.prod(batch_shape(lanes, request.rank)) * node_count(
-        lanes.problem
-    )
-    steps = -(-summer.lot // nodes_per_step)
-    collect = per_lane(partial(_Lane.collect, steps=steps), request.rank)
+    rank = request.rank
+    nodes_per_panel = math.prod(batch_shape(lanes, rank)) * node_count(lanes.problem)
+    panels = -(-summer.lot // nodes_per_panel)
+    collect = per_lane(partial(_Lane.collect, panels=panels), rank)
 
-    def advance(carry: tuple[Position, PyTree]) -> tuple[Position, PyTree]:
-        positions, nodes = collect(lanes, carry[0])
-        return positions, summer.add(carry[1], nodes)
+    def advance(carry: tuple[Progress, PyTree]) -> tuple[Progress, PyTree]:
+        progress, nodes = collect(lanes, carry[0])
+        return progress, summer.add(carry[1], nodes)
 
-    positions, total = jax.lax.while_loop(
-        lambda carry: carry[0].running.any(), advance, (positions, summer.zero())
+    progress = per_lane(lambda lane: lane.rule().begin(), rank)(lanes)
+    progress, total = jax.lax.while_loop(
+        lambda carry: carry[0].position.running.any(),
+        advance,
+        (progress, summer.zero()),
     )
-    return positions, summer.finish(total)
+    return progress.position, summer.finish(total)

@@ -1,4 +1,9 @@
-"""Gauss nodes for h_θθ, collected from the steps of the Hessian ODE."""
+"""Gauss nodes for h_θθ, on panels of their own along the Hessian ODE's sweep.
+
+A node costs more than a step, and the rule is of higher order than the solver, so a
+panel may span many steps. It is redone, shorter, if the rule's integral of the probe
+differs from the solver's by more than a quarter of the tolerance.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,13 +12,14 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.flatten import unpack
 from .._problem.problem import Problem
-from .backward import Observer, Sampler
+from .backward import Position, Sweep
 from .hessian_ode import Curvature, potential, probe_rate
-from .stepper import Step
+from .status import UNDERFLOW, fail_if
+from .stepper import error_ratio, even_length, select
 
 
 class Nodes(NamedTuple):
@@ -26,61 +32,98 @@ class Nodes(NamedTuple):
     h_ytheta: PyTree
 
 
-class Log(NamedTuple):
-    """The nodes of the last few steps, one row for each. Unused rows weigh nothing."""
+class Progress(NamedTuple):
+    position: Position
+    length: Float[Array, ""]
+    """The length of the next panel."""
+
+
+class _Log(NamedTuple):
+    """The nodes of a few panels, one row for each. Unused rows weigh nothing."""
 
     nodes: Nodes
     rows: Int[Array, ""]
 
 
 def node_count(problem: Problem) -> int:
-    """Nodes per step, enough for the rule to have at least the solver's order."""
+    """Nodes per panel, enough for the rule's order to exceed the solver's."""
     order = problem.stepping.solver.order(diffrax.ODETerm(lambda t, y, args: y))
-    return ((order or 5) + 1) // 2
+    return max((order or 0) // 2 + 1, 3)
 
 
-class GaussRule(Observer):
-    """Logs each accepted step's nodes, and rejects steps that they integrate badly."""
-
-    def __init__(self, problem: Problem, free: PyTree, rows: int) -> None:
-        self.problem, self.free, self.rows = problem, free, rows
+class GaussRule:
+    def __init__(self, problem: Problem, free: PyTree, sweep: Sweep) -> None:
+        self.problem, self.free, self.sweep = problem, free, sweep
         points, weights = np.polynomial.legendre.leggauss(node_count(problem))
         self.points = jnp.asarray((points + 1) / 2, problem.dtype)
         self.weights = jnp.asarray(weights / 2, problem.dtype)
 
-    def empty_log(self, t: Array, y: Array) -> Log:
-        """Unused rows are evaluated too, so they need a point (t, y) on the orbit."""
+    def begin(self) -> Progress:
+        stepping = self.problem.stepping
+        return Progress(
+            self.sweep.begin(), (4 if stepping.adaptive else 1) * stepping.mean_dt
+        )
+
+    def collect(self, progress: Progress, rows: int) -> tuple[Progress, Nodes]:
+        """Cross so many panels, and return their nodes."""
+
+        def extend(carry: tuple[Progress, _Log]) -> tuple[Progress, _Log]:
+            progress, log = carry
+            progress, panel, accepted = self._attempt(progress)
+            row = jnp.where(accepted, log.rows, rows)
+            nodes = jax.tree.map(
+                lambda xs, x: xs.at[row].set(x, mode="drop"), log.nodes, panel
+            )
+            return progress, _Log(nodes, log.rows + accepted)
+
+        progress, log = jax.lax.while_loop(
+            lambda carry: carry[0].position.running & (carry[1].rows < rows),
+            extend,
+            (progress, self._empty_log(rows)),
+        )
+        return progress, log.nodes
+
+    def _attempt(self, progress: Progress) -> tuple[Progress, Nodes, Array]:
+        start, wanted = progress
+        t, limit = start.run.t, self.sweep.smooth_until(start)
+        length = even_length(wanted, t - limit)
+        stop = jnp.where(length < t - limit, t - length, limit)
+        ts = t + (stop - t) * self.points
+        end, (ys, (sigma, _, h_ytheta, _)) = self.sweep.advance(start, stop, ts)
+        nodes = Nodes(
+            (t - stop) * self.weights, ts, ys, sigma, unpack(h_ytheta, self.free)
+        )
+        if not self.problem.stepping.adaptive:
+            return Progress(end, wanted), nodes, jnp.asarray(True)
+
+        ratio = self._error_ratio(start, end, nodes)
+        accepted = (ratio <= 1) | ~end.run.ok
+        factor = jnp.nan_to_num(0.9 * ratio ** (-1 / (2 * ts.size + 1)))
+        length = length * jnp.clip(factor, 0.2, 5)
+        # A panel that a limit cut short says nothing against the longer one.
+        length = jnp.maximum(length, jnp.where(accepted & (stop == limit), wanted, 0))
+        run, output = select(accepted, end[:2], start[:2])
+        stuck = length <= 2 * jnp.finfo(t.dtype).eps * jnp.abs(t)
+        run = run._replace(status=fail_if(run.status, stuck, UNDERFLOW))
+        return Progress(Position(run, output, end.history), length), nodes, accepted
+
+    def _error_ratio(self, start: Position, end: Position, nodes: Nodes) -> Array:
+        before, after = (Curvature(*self.sweep.state(p)).probe for p in (start, end))
+        rates = jax.vmap(partial(probe_rate, self.problem, self.free))(*nodes[1:])
+        gap = after - before + nodes.weight @ rates
+        # The gap is the rule's true error, whereas a solver overestimates its own.
+        return 4 * error_ratio(self.problem.stepping, before, after, gap)
+
+    def _empty_log(self, rows: int) -> _Log:
+        """Unused rows are evaluated too, so they hold a point of the solution."""
+        t, y = self.sweep.ts[-1], self.sweep.ys[-1]
         h_ytheta = jax.tree.map(
             lambda x: jnp.zeros((y.size, *x.shape), x.dtype), self.free
         )
         node = Nodes(jnp.zeros_like(t), t, y, jnp.zeros_like(y), h_ytheta)
-        shape = (self.rows, self.points.size)
+        shape = (rows, self.points.size)
         nodes = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape), node)
-        return Log(nodes, jnp.int32(0))
-
-    def has_room(self, log: Log) -> Bool[Array, ""]:
-        return log.rows < self.rows
-
-    def sample(self, step: Step, at: Sampler) -> Nodes:
-        ts = step.t0 + (step.t1 - step.t0) * self.points
-        ys, (sigma, _, h_ytheta, _) = jax.vmap(at)(ts)
-        weights = (step.t0 - step.t1) * self.weights
-        return Nodes(weights, ts, ys, sigma, unpack(h_ytheta, self.free))
-
-    def error(self, sample: Nodes, before: PyTree, after: PyTree) -> PyTree:
-        """The gap between the rule's and the solver's integrals of the probe."""
-        rates = jax.vmap(partial(probe_rate, self.problem, self.free))(*sample[1:])
-        change = Curvature(*after).probe - Curvature(*before).probe
-        return *super().error(sample, before, after)[
-            :-1
-        ], change + sample.weight @ rates
-
-    def keep(self, log: Log, sample: Nodes, accepted: Array) -> Log:
-        row = jnp.where(accepted, log.rows, self.rows)
-        nodes = jax.tree.map(
-            lambda xs, x: xs.at[row].set(x, mode="drop"), log.nodes, sample
-        )
-        return Log(nodes, log.rows + accepted)
+        return _Log(nodes, jnp.int32(0))
 
 
 def weighted_potential(

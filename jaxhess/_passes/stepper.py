@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._problem.flatten import pack, shapes_of, unpack
 from .._problem.problem import Problem
-from .._problem.stepping import takes_split_field
+from .._problem.stepping import Stepping, takes_split_field
 from .status import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite, fail_if
 
 Rate = Callable[[Array, PyTree], PyTree]
@@ -87,17 +87,10 @@ class Stepper:
         return unpack(path.evaluate(t), self.like)
 
     def attempt(
-        self,
-        rate: Rate,
-        run: Run,
-        limit: Array,
-        audit: Callable[[Step, PyTree, PyTree], PyTree] | None = None,
+        self, rate: Rate, run: Run, limit: Array
     ) -> tuple[Run, Step, Bool[Array, ""]]:
-        """Try one step towards `limit`, and say whether it was accepted.
-
-        `audit(step, before, after)` may add an error estimate, shaped as the state.
-        """
-        low, high = self._smooth_piece(run.t)
+        """Try one step towards `limit`, and say whether it was accepted."""
+        low, high = self.smooth_piece(run.t)
         stop = jnp.clip(limit, low, high)
         t1 = self._step_end(run, stop)
         term = self._term(rate, *self._inside(low, high))
@@ -109,9 +102,6 @@ class Stepper:
         step = Step(run.t, t1, dense)
         if self.stepping.adaptive:
             assert error is not None
-            if audit is not None:
-                extra = audit(step, self.state(run), unpack(z1, self.like))
-                error = jnp.maximum(jnp.abs(error), jnp.abs(pack(extra, self.dtype)))
             accepted, run = self._control(run, t1, z1, error, stop)
         else:
             accepted = jnp.asarray(True)
@@ -132,17 +122,17 @@ class Stepper:
     def _step_end(self, run: Run, stop: Array) -> Array:
         remaining = jnp.abs(stop - run.t)
         dt = jnp.minimum(run.dt, self.stepping.max_dt)
+        # Adaptive forward passes retrace the steps of diffrax's own solve.
         if self.sign < 0 or not self.stepping.adaptive:
-            # Equal steps leave no sliver before the stop. Adaptive forward passes go
-            # without, so that they retrace the steps of diffrax's own solve.
-            dt = remaining / jnp.maximum(jnp.ceil(remaining / dt - 1e-2), 1)
+            dt = even_length(dt, remaining)
         return jnp.where(dt < remaining, run.t + self.sign * dt, stop)
 
     def _control(
         self, run: Run, t1: Array, z1: Array, error: Array, stop: Array
     ) -> tuple[Bool[Array, ""], Run]:
         """Judge a step, and choose the next step's length."""
-        ratio = self._error_ratio(run.z, z1, error)
+        blocks = (unpack(x, self.like) for x in (run.z, z1, error))
+        ratio = error_ratio(self.stepping, *blocks)
         finite = jnp.isfinite(z1).all()
         ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf)
         zero, length = jnp.zeros_like(ratio), jnp.abs(t1 - run.t)
@@ -160,16 +150,7 @@ class Stepper:
         run = run._replace(dt=dt, status=status, controller_state=controller_state)
         return jnp.asarray(accepted), run
 
-    def _error_ratio(self, z0: Array, z1: Array, error: Array) -> Float[Array, ""]:
-        """The worst block's root-mean-square error, in units of the tolerance."""
-        size = jnp.maximum(jnp.abs(z0), jnp.abs(z1))
-        tolerance = self.stepping.atol + self.stepping.rtol * size
-        scaled = error / jnp.maximum(tolerance, jnp.finfo(self.dtype).tiny)
-        blocks = jax.tree.leaves(unpack(scaled, self.like))
-        squares = [jnp.mean(block**2) for block in blocks if block.size]
-        return jnp.sqrt(jnp.max(jnp.stack(squares)))
-
-    def _smooth_piece(self, t: Array) -> tuple[Array, Array]:
+    def smooth_piece(self, t: Array) -> tuple[Array, Array]:
         """The breaks on either side of the step that starts at `t`."""
         breaks = self.stepping.breaks
         above = breaks > t if self.sign > 0 else breaks >= t
@@ -193,6 +174,26 @@ class Stepper:
             nothing = diffrax.ODETerm(lambda t, z, _: jnp.zeros_like(z))
             return diffrax.MultiTerm(nothing, term)
         return term
+
+
+def even_length(longest: Array, remaining: Array) -> Float[Array, ""]:
+    """The length of the fewest equal steps that cover `remaining`: none is a sliver."""
+    return remaining / jnp.maximum(jnp.ceil(remaining / longest - 1e-2), 1)
+
+
+def error_ratio(
+    stepping: Stepping, before: PyTree, after: PyTree, error: PyTree
+) -> Float[Array, ""]:
+    """The worst block's root-mean-square error, in units of the tolerance."""
+
+    def mean_square(before: Array, after: Array, error: Array) -> Array:
+        size = jnp.maximum(jnp.abs(before), jnp.abs(after))
+        tolerance = stepping.atol + stepping.rtol * size
+        scaled = error / jnp.maximum(tolerance, jnp.finfo(error.dtype).tiny)
+        return jnp.sum(scaled**2) / max(error.size, 1)
+
+    squares = jax.tree.leaves(jax.tree.map(mean_square, before, after, error))
+    return jnp.sqrt(jnp.max(jnp.stack(squares)))
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
