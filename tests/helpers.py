@@ -38,6 +38,13 @@ def by_diffrax(func, y0, ts, *args, tol=TOL, states="auto", adjoint=None, **opti
 both_solves = pytest.mark.parametrize("solve", [by_odeint, by_diffrax])
 
 
+every_route = pytest.mark.parametrize(
+    ("solve", "hessian"),
+    list(itertools.product([by_odeint, by_diffrax], [jax.hessian, jaxhess.hessian])),
+    ids=["odeint-jax", "odeint-jaxhess", "diffrax-jax", "diffrax-jaxhess"],
+)
+
+
 def by_rk4(func, y0, ts, *args, steps=200):
     """Fixed steps in plain JAX, which any transformation differentiates."""
 
@@ -110,6 +117,11 @@ def mixed_loss(solve, x):
 @functools.cache
 def mixed_hessian():
     return oracle(mixed_loss, MIXED_X)
+
+
+def lorenz(y, t):
+    x, y, z = y
+    return jnp.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
 
 
 def random_layers(*widths):

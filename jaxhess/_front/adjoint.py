@@ -1,5 +1,6 @@
 """`HessianAdjoint`, for `diffrax.diffeqsolve`."""
 
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -8,10 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import pack, unpack
-from .._problem.problem import States, check_choice, make_problem, working_dtype
-from .._problem.stepping import make_stepping
-from .._rules import diffrax_loop
+from .._passes.status import NON_FINITE, OK, report
+from .._problem.flatten import conform, pack, unpack
+from .._problem.problem import (
+    Problem,
+    States,
+    check_choice,
+    make_problem,
+    working_dtype,
+)
+from .._problem.stepping import make_stepping, warn_if_out_of_reach
+from .._rules import diffrax_loop, options
 from .._rules.attach import differentiable
 
 
@@ -35,37 +43,73 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
         """Called by `diffeqsolve`, with its times turned to increase."""
         _refuse_unsupported(call["terms"], call["event"], call["saveat"])
         t0, t1, args, start = call["t0"], call["t1"], call["args"], call["init_state"]
-        final = diffrax_loop.run_loop(**call)
-        rate = diffrax_loop.ode_rate(call["terms"], call["solver"], args)
-        dtype = working_dtype(start.y, t0)
-        stepping = make_stepping(
-            call["solver"],
-            call["stepsize_controller"],
-            start.y,
-            dtype,
-            first_dt=start.tnext - t0,
-            mean_dt=(t1 - t0) / jnp.maximum(final.num_accepted_steps, 1),
-            max_steps=jnp.inf if call["max_steps"] is None else call["max_steps"],
+        problem = self._problem(call)
+        # The long steps of an implicit solver outrun the accuracy of its interpolant.
+        subs = (
+            diffrax_loop.sub_saves(call["saveat"]) if problem.stepping.implicit else []
         )
+        landings = jnp.hstack([t0[None][:0], *(s.ts for s in subs if s.ts is not None)])
+        final, status = diffrax_loop.run_loop(problem, landings, **call)
+        mean_dt = (t1 - t0) / jnp.maximum(final.num_accepted_steps, 1)
 
         def differentiate(sub: diffrax.SubSaveAt, states: PyTree) -> diffrax_loop.Saved:
             ts = _saved_times(sub, t0, t1)
-            problem = make_problem(
-                rate,
-                start.y,
-                jnp.append(t0, ts),
-                stepping,
-                states=self.states,
-                throw=call["throw"],
-            )
-            ys = jax.vmap(lambda y: pack(y, dtype))(states)
+            ys = jax.vmap(lambda y: pack(y, problem.dtype))(states)
             # Where a failed solve did not arrive, diffrax may leave its last state.
-            ys = jnp.where((ts <= final.tprev)[:, None], ys, jnp.nan)
-            states = unpack(differentiable(problem, ys), start.y)
-            ys = jax.vmap(lambda t, y: sub.fn(t, y, args))(ts, states)
-            return diffrax_loop.Saved(ts, ys)
+            arrived = (ts <= final.tprev) & jnp.isfinite(ys).all(1)
+            failure = jnp.where(
+                arrived, OK, jnp.where(status == OK, NON_FINITE, status)
+            )
+            ys = report(ys, failure, final.tprev, "forward solve", problem)
+            timed = problem.with_inputs(ts=jnp.append(t0, ts).astype(problem.dtype))
+            states = unpack(differentiable(timed, ys, mean_dt), start.y)
+            return diffrax_loop.Saved(
+                ts, jax.vmap(lambda t, y: sub.fn(t, y, args))(ts, states)
+            )
 
-        return diffrax_loop.replace_saved(final, call["saveat"], differentiate), {}
+        final = diffrax_loop.replace_saved(final, call["saveat"], differentiate)
+        return (
+            final if options.current.value.may_throw else diffrax_loop.as_success(final)
+        ), {}
+
+    def _problem(self, call: dict[str, Any]) -> Problem:
+        terms, solver, controller = (
+            call["terms"],
+            call["solver"],
+            call["stepsize_controller"],
+        )
+        t0, start, args = call["t0"], call["init_state"], call["args"]
+        if isinstance(terms, diffrax.AbstractTerm):
+            for term in diffrax_loop.plain_terms(terms):
+                jax.eval_shape(partial(_refuse_broadcasting, term, args), t0, start.y)
+        warn_if_out_of_reach(getattr(controller, "rtol", None), start.y)
+        stepping = make_stepping(
+            solver,
+            controller,
+            start.y,
+            working_dtype(start.y, t0),
+            direction=diffrax_loop.direction(terms),
+            first_dt=start.tnext - t0,
+            max_steps=jnp.inf if call["max_steps"] is None else call["max_steps"],
+        )
+        rate, ts = (
+            diffrax_loop.ode_rate(terms, solver, args),
+            jnp.stack([t0, call["t1"]]),
+        )
+        throw = call["throw"] and options.current.value.may_throw
+        return make_problem(
+            rate, start.y, ts, stepping, states=self.states, throw=throw
+        )
+
+
+def _refuse_broadcasting(term: Any, args: PyTree, t: Array, y: PyTree) -> None:
+    """diffrax spreads a rate of any shape over the state. Only a plain number may."""
+
+    def spread(rate: Any, state: Array) -> Any:
+        plain = isinstance(rate, int | float | complex)
+        return jnp.broadcast_to(rate, state.shape) if plain else rate
+
+    conform(jax.tree.map(spread, term.vector_field(t, y, args), y), y)
 
 
 def _saved_times(

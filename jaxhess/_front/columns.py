@@ -20,6 +20,7 @@ Column = Callable[[Inexact[Array, " inputs"]], Inexact[Array, "outputs inputs"]]
 # By default a chunk's largest intermediate has at most this many entries, or as many
 # as the Hessian itself.
 _BUDGET = 2**22
+_MOST_ENTRIES = 2**30
 
 
 def derivatives(
@@ -28,6 +29,7 @@ def derivatives(
     PyTree, Inexact[Array, "outputs inputs"], Inexact[Array, "outputs inputs inputs"]
 ]:
     """The function's `aux`, its Jacobian and its symmetrised Hessian."""
+    _refuse_if_too_large(x.size**2)
     jacobian = jax.jacrev(fun, has_aux=True, holomorphic=holomorphic)
     if method in ("bp2", "stacked"):
         slopes, pull, aux = jax.vjp(jacobian, x, has_aux=True)
@@ -42,8 +44,18 @@ def derivatives(
         column = lambda e: _central_difference(lambda x: jacobian(x)[0], x, e)  # noqa: E731
     else:
         slopes, column, aux = jax.linearize(jacobian, x, has_aux=True)
+    _refuse_if_too_large(slopes.size * x.size)
     hessian = _all_columns(column, x, chunk_size, slopes.size * x.size)
     return aux, slopes, (hessian + hessian.mT) / 2
+
+
+def _refuse_if_too_large(entries: int) -> None:
+    if entries > _MOST_ENTRIES:
+        raise ValueError(
+            f"This Hessian has {entries:,} entries, and the limit is {_MOST_ENTRIES:,} "
+            "(32,768 inputs for a scalar function). Use `jaxhess.hvp`, which "
+            "multiplies by the Hessian without forming it, or take fewer inputs."
+        )
 
 
 def _central_difference(fn: Callable[[Array], Array], x: Array, e: Array) -> Array:
@@ -57,7 +69,7 @@ def _all_columns(
 ) -> Array:
     column = jax.jit(column)
     if chunk_size is None:
-        per_column = _largest(jax.make_jaxpr(column)(x).jaxpr)
+        per_column = _largest(jax.make_jaxpr(column)(jnp.zeros(x.shape, x.dtype)).jaxpr)
         chunk_size = max(max(_BUDGET, entries) // per_column, 1)
 
     def chunk(indices: Array) -> Array:

@@ -1,6 +1,5 @@
 """`odeint`, in the conventions of `jax.experimental.ode`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,11 +14,13 @@ from .._passes.forward import first_step, march
 from .._passes.status import report
 from .._problem.flatten import unpack
 from .._problem.problem import States, check_choice, make_problem, working_dtype
-from .._problem.stepping import make_stepping, takes_split_field
+from .._problem.stepping import make_stepping, takes_split_field, warn_if_out_of_reach
+from .._rules import options
 from .._rules.attach import differentiable
 from .caching import call_compiled
 from .trees import with_float_arrays
 
+_DEFAULT_TOLERANCE = 1.4e-8
 _DOPRI5 = diffrax.Dopri5()
 
 
@@ -28,8 +29,8 @@ def odeint(
     y0: PyTree,
     t: ArrayLike,
     *args: Any,
-    rtol: ArrayLike = 1.4e-8,
-    atol: ArrayLike = 1.4e-8,
+    rtol: ArrayLike = _DEFAULT_TOLERANCE,
+    atol: ArrayLike = _DEFAULT_TOLERANCE,
     mxstep: float = jnp.inf,
     hmax: ArrayLike = jnp.inf,
     solver: diffrax.AbstractSolver = _DOPRI5,
@@ -71,6 +72,8 @@ def odeint(
             f"`y0` is {y0!r}, which holds no numbers. Pass the initial state."
         )
     y0 = jax.tree.map(_inexact, y0)
+    if not (isinstance(rtol, float) and rtol == _DEFAULT_TOLERANCE):
+        warn_if_out_of_reach(rtol, y0)
     args = with_float_arrays(args)
     controller = diffrax.PIDController(
         rtol=jnp.asarray(rtol), atol=jnp.asarray(atol), dtmax=jnp.asarray(hmax)
@@ -116,17 +119,17 @@ def _odeint(
         return jax.tree.map(lambda f: sign * f, func(y, sign * t, *args))
 
     stepping = make_stepping(
-        solver, controller, y0, dtype, first_dt=0, mean_dt=0, max_steps=max_steps
+        solver, controller, y0, dtype, direction=sign, first_dt=0, max_steps=max_steps
     )
+    throw = throw and options.current.value.may_throw
     problem = make_problem(rate, y0, ts, stepping, states=states, throw=throw)
     with jax.default_matmul_precision("highest"):
-        fixed = jax.lax.stop_gradient(problem)
-        stepping = dataclasses.replace(stepping, first_dt=first_step(fixed))
-        ys, status, steps = march(dataclasses.replace(fixed, stepping=stepping))
-    ys = report(ys, status, "forward solve", throw)
-    span = fixed.inputs.ts[-1] - fixed.inputs.ts[0]
-    stepping = dataclasses.replace(stepping, mean_dt=span / jnp.maximum(steps, 1))
-    ys = differentiable(dataclasses.replace(problem, stepping=stepping), ys)
+        problem = problem.with_stepping(
+            first_dt=first_step(jax.lax.stop_gradient(problem))
+        )
+        ys, status, reached, steps = march(jax.lax.stop_gradient(problem), watch=True)
+    ys = report(ys, status, reached, "forward solve", problem)
+    ys = differentiable(problem, ys, (ts[-1] - ts[0]) / jnp.maximum(steps, 1))
     return unpack(jnp.vstack([problem.inputs.y0, ys]), y0)
 
 

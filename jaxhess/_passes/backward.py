@@ -35,7 +35,10 @@ class Position(NamedTuple):
 
 
 class Sweep:
-    """`ys` and `cotangents` are stacked over the outputs; `rest` follows σ in z."""
+    """`ys` and `cotangents` are stacked over the outputs.
+
+    `rest` is the start of what follows σ in z, and `weights` are its error weights.
+    """
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class Sweep:
         cotangents: PyTree,
         rate: BackwardRate,
         rest: tuple[PyTree, ...],
+        weights: tuple[PyTree, ...],
     ) -> None:
         y0, self.ts, _ = problem.inputs
         self.stepping, self.rate, self.rest = problem.stepping, rate, rest
@@ -59,7 +63,9 @@ class Sweep:
             cotangents,
         )
         like = (y0 if self.reverses else None, (y0, *rest))
-        self.stepper = Stepper(problem, like, sign=-1)
+        ones = jax.tree.map(lambda _: 1, y0)
+        weights = (ones if self.reverses else None, (ones, *weights))
+        self.stepper = Stepper(problem, like, -1, weights)
 
     def begin(self) -> Position:
         output = self.first[-1]
@@ -156,14 +162,3 @@ class Sweep:
             y = known
         z = pack((y, (jax.tree.map(jnp.add, sigma, jump), *rest)), run.z.dtype)
         return run._replace(z=z, restart=True, attempts=jnp.int32(0), status=status)
-
-
-def magnitude(tree: PyTree) -> Float[Array, ""]:
-    """The largest entry, or 1 if all are zero.
-
-    A linear pass divides its input by this, so that the tolerances mean the same
-    whatever the scale of the loss or of the direction.
-    """
-    peaks = [jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(tree)]
-    peak = jax.lax.stop_gradient(jnp.max(jnp.stack(peaks)))
-    return jnp.where(peak > 0, peak, 1)

@@ -7,16 +7,18 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
 from .backward import Sweep
+from .implicit import Tally
+from .scales import typical_sizes
 from .status import report
 
 
 def costate_rate(
     problem: Problem, free: tuple[PyTree, ...], t: Array, y: PyTree, sigma: PyTree
-) -> tuple[PyTree, tuple[PyTree, Float[Array, " free"]]]:
+) -> tuple[PyTree, tuple[PyTree, Tally]]:
     """y', and (σ', g') for the parameters in `free`."""
     rate, pull = jax.vjp(lambda y, free: problem.rate_at(t, y, free), y, free)
     sigma_rate, gradient_rate = pull(jax.tree.map(jnp.negative, sigma))
-    return rate, (sigma_rate, pack(gradient_rate, problem.dtype))
+    return rate, (sigma_rate, Tally(pack(gradient_rate, problem.dtype)))
 
 
 def costate(
@@ -33,11 +35,16 @@ def costate(
         ys,
         tree.unflatten([*zeros[:-1], cotangents]),
         lambda t, y, z: costate_rate(problem, free, t, y, z[0]),
-        (jnp.zeros(size_of(free), problem.dtype),),
+        (Tally(jnp.zeros(size_of(free), problem.dtype)),),
+        (Tally(typical_sizes(free, problem.dtype)),),
     )
     position = sweep.finish(sweep.begin())
     sigma, gradient = report(
-        sweep.state(position), position.run.status, "costate pass", problem.throw
+        sweep.state(position),
+        position.run.status,
+        position.run.t,
+        "costate pass",
+        problem,
     )
     in_y0 = None if like.y0 is None else jax.tree.leaves(sigma)[0]
-    return Inputs(in_y0, None, unpack(gradient, free))
+    return Inputs(in_y0, None, unpack(gradient.total, free))

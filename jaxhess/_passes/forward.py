@@ -1,6 +1,8 @@
 """Passes that run forwards: the solution, its tangents and its whole Jacobian."""
 
 import dataclasses
+from functools import partial
+from typing import NamedTuple
 
 import diffrax
 import jax
@@ -10,8 +12,10 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
 from .jacobian import jacobian
-from .status import Status, report
+from .scales import typical_sizes
+from .status import STIFF, Status, fail_if, report
 from .stepper import Run, Step, Stepper, select
+from .stiffness import hopelessly_stiff
 
 
 def first_step(problem: Problem) -> Float[Array, ""]:
@@ -26,33 +30,53 @@ def first_step(problem: Problem) -> Float[Array, ""]:
     return jnp.where(dt > 0, dt, 1e-6).astype(problem.dtype)
 
 
-def march(problem: Problem) -> tuple[PyTree, Status, Int[Array, ""]]:
-    """The state and the status at each output time, and the number of steps taken."""
+class Outputs(NamedTuple):
+    """A forward pass's results, stacked over the output times."""
+
+    ys: PyTree
+    status: Status
+    reached: Float[Array, " outputs"]
+    steps: Int[Array, ""]
+
+
+def march(problem: Problem, weights: PyTree = None, *, watch: bool = False) -> Outputs:
+    """Integrate through the output times. With `watch`, give up on a stiff system."""
     y0, ts, _ = problem.inputs
-    stepper = Stepper(problem, y0)
+    stepper = Stepper(problem, y0, weights=weights)
+    # The long steps of an implicit solver outrun the accuracy of its interpolant.
+    lands = problem.stepping.implicit and problem.stepping.adaptive
+
+    def advance(
+        target: Array, carry: tuple[Run, Step, Array]
+    ) -> tuple[Run, Step, Array]:
+        run, _, steps = carry
+        run, step, accepted = stepper.attempt(
+            problem.rate, run, target if lands else ts[-1]
+        )
+        if watch:
+            stiff = hopelessly_stiff(problem, run.t, run.z, run.dt, steps)
+            run = run._replace(status=fail_if(run.status, stiff, STIFF))
+        return run, step, steps + accepted
 
     def reach(carry: tuple[Run, Step, Array], target: Array) -> tuple[PyTree, PyTree]:
-        # The long steps of an implicit solver outrun the accuracy of its interpolant.
-        exact = problem.stepping.implicit and problem.stepping.adaptive
-
-        def advance(carry: tuple[Run, Step, Array]) -> tuple[Run, Step, Array]:
-            run, _, steps = carry
-            limit = target if exact else ts[-1]
-            run, step, accepted = stepper.attempt(problem.rate, run, limit)
-            return run, step, steps + accepted
-
         run, step, steps = jax.lax.while_loop(
-            lambda carry: carry[0].ok & (carry[0].t < target), advance, carry
+            lambda carry: carry[0].ok & (carry[0].t < target),
+            partial(advance, target),
+            carry,
         )
         y = select(
             run.t == target, stepper.state(run), stepper.interpolate(step, target)
         )
-        return (run._replace(attempts=jnp.int32(0)), step, steps), (y, run.status)
+        return (run._replace(attempts=jnp.int32(0)), step, steps), (
+            y,
+            run.status,
+            run.t,
+        )
 
     run = stepper.start(ts[0], y0, problem.stepping.first_dt)
     carry = (run, stepper.blank_step(run), jnp.int32(0))
-    (_, _, steps), (ys, status) = jax.lax.scan(reach, carry, ts[1:])
-    return ys, status, steps
+    (_, _, steps), (ys, status, reached) = jax.lax.scan(reach, carry, ts[1:])
+    return Outputs(ys, status, reached, steps)
 
 
 def lift(problem: Problem, direction: Inputs) -> Problem:
@@ -77,8 +101,8 @@ def lift(problem: Problem, direction: Inputs) -> Problem:
 
 def tangent(lifted: Problem) -> Float[Array, "outputs dim"]:
     """The highest derivative that a lifted problem carries, at the output times."""
-    ys, status, _ = march(lifted)
-    return report(jax.tree.leaves(ys)[-1], status, "tangent pass", lifted.throw)
+    ys, status, t, _ = march(lifted)
+    return report(jax.tree.leaves(ys)[-1], status, t, "tangent pass", lifted)
 
 
 def sensitivities(problem: Problem, like: Inputs) -> Inputs:
@@ -99,6 +123,8 @@ def sensitivities(problem: Problem, like: Inputs) -> Inputs:
     s_theta = jnp.zeros((y0.size, size_of(free)), y0.dtype)
     start = (y0, None if like.y0 is None else identity, s_theta)
     extended = dataclasses.replace(problem.with_inputs(y0=start), field=field)
-    (_, *blocks), status, _ = march(extended)
-    s_y, s_theta = report(blocks, status, "sensitivity pass", problem.throw)
+    of_y0, of_theta = (typical_sizes(x, y0.dtype) for x in (y0, free))
+    weights = (1, None if like.y0 is None else of_y0, of_theta)
+    (_, *blocks), status, t, _ = march(extended, weights)
+    s_y, s_theta = report(blocks, status, t, "sensitivity pass", problem)
     return Inputs(s_y, None, unpack(s_theta, free))

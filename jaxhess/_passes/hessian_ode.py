@@ -24,6 +24,7 @@ from .._problem.problem import Problem
 from .backward import Sweep
 from .costate import costate_rate
 from .jacobian import jacobian
+from .scales import typical_sizes
 
 
 class Curvature(NamedTuple):
@@ -42,7 +43,7 @@ def hessian_rate(
     sigma, h_yy, h_ytheta, _ = z
     rates, slopes = jacobian(lambda y: costate_rate(problem, free, t, y, sigma), y)
     y_rate, (sigma_rate, _) = rates
-    f_y_transposed, (minus_sigma_f_yy, minus_sigma_f_ytheta) = slopes
+    f_y_transposed, (minus_sigma_f_yy, (minus_sigma_f_ytheta,)) = slopes
     _, pull = jax.vjp(lambda free: problem.rate_at(t, y, free), free)
     h_yy_f_theta = jax.vmap(lambda row: pack(pull(row), y.dtype))(h_yy)
     transport = f_y_transposed @ h_yy
@@ -71,12 +72,14 @@ def contract(matrix: PyTree, vector: PyTree) -> Array | int:
 def probe_rate(
     problem: Problem, free: PyTree, t: Array, y: Array, sigma: Array, h_ytheta: PyTree
 ) -> Float[Array, " free"]:
-    """h_θθ' times a fixed unit vector with no structure that a model could share."""
+    """h_θθ' times a fixed vector, in θ's own scale but with none of its structure."""
     size = size_of(free)
     probe = np.random.default_rng(0).normal(size=size) / np.sqrt(max(size, 1))
     gradient = jax.grad(lambda shift: potential(problem, shift, t, y, sigma, h_ytheta))
     origin = jax.tree.map(jnp.zeros_like, free)
-    _, product = jax.jvp(gradient, (origin,), (unpack(jnp.asarray(probe), free),))
+    _, product = jax.jvp(
+        gradient, (origin,), (unpack(probe * typical_sizes(free, y.dtype), free),)
+    )
     return -pack(product, y.dtype)
 
 
@@ -87,4 +90,7 @@ def hessian_sweep(
     dim, size = ys.shape[-1], size_of(free)
     rest = tuple(jnp.zeros(s, ys.dtype) for s in [(dim, dim), (dim, size), (size,)])
     rate = partial(hessian_rate, problem, free, flow_curvature)
-    return Sweep(problem, ys, cotangents, rate, rest)
+    of_y = typical_sizes(jnp.abs(ys).max(0), ys.dtype)
+    of_theta = typical_sizes(free, ys.dtype)
+    weights = (of_y[:, None], of_theta, of_theta)
+    return Sweep(problem, ys, cotangents, rate, rest, weights)

@@ -4,7 +4,6 @@ A window holds the interpolants of a few consecutive steps. Checkpoints hold the
 from which earlier windows can be replayed. Neither grows with the horizon.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -44,9 +43,8 @@ class Replay:
 
     def __init__(self, problem: Problem) -> None:
         # The step cap is for the pass that reads the history to enforce.
-        stepping = dataclasses.replace(problem.stepping, max_steps=jnp.inf)
-        self.problem = dataclasses.replace(problem, stepping=stepping)
-        self.stepper = Stepper(self.problem, problem.inputs.y0)
+        self.problem = problem.with_stepping(max_steps=2**30)
+        self.stepper = Stepper(self.problem, problem.inputs.y0, dense=True)
 
     def begin(self) -> History:
         """A history that knows only the initial state."""

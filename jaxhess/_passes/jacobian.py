@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
-from .interpret import apply, interpret
+from .._problem.interpret import apply, interpret
 
 
 class _Seed(NamedTuple):

@@ -20,7 +20,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import Field, pack, size_of, unpack
-from .interpret import apply, interpret
+from .._problem.interpret import apply, interpret
 from .jacobian import jacobian
 from .quadrature import Nodes
 

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import size_of, unpack
 from .._problem.problem import Inputs, Problem
-from .backward import Position, Sweep, magnitude
+from .backward import Position, Sweep
 from .hessian_ode import contract, hessian_sweep
 from .lanes import batch_shape, per_lane
 from .quadrature import GaussRule, Nodes, Progress, node_count
 from .request import Request, add
+from .scales import magnitude
 from .status import report
 from .sums import choose_sum
 
@@ -72,7 +73,7 @@ def hessian_products(
     if directions.y0 is not None or like.y0 is not None:
         blocks = per_lane(_Lane.blocks, rank)(lanes, positions)
         total = add(request.multiply(_quadratic_form, blocks), total)
-    return report(total, positions.run.status, "Hessian pass", problem.throw)
+    return report(total, positions.run.status, positions.run.t, "Hessian pass", problem)
 
 
 def _quadratic_form(blocks: PyTree, shift: Inputs) -> Float[Array, ""]:

@@ -18,8 +18,9 @@ from .._problem.flatten import unpack
 from .._problem.problem import Problem
 from .backward import Position, Sweep
 from .hessian_ode import Curvature, potential, probe_rate
+from .scales import error_ratio, tolerances, typical_sizes
 from .status import UNDERFLOW, fail_if
-from .stepper import error_ratio, even_length, select
+from .stepper import even_length, select
 
 
 class Nodes(NamedTuple):
@@ -111,8 +112,10 @@ class GaussRule:
         before, after = (Curvature(*self.sweep.state(p)).probe for p in (start, end))
         rates = jax.vmap(partial(probe_rate, self.problem, self.free))(*nodes[1:])
         gap = after - before + nodes.weight @ rates
+        size = jnp.maximum(abs(before), abs(after))
+        weights = typical_sizes(self.free, gap.dtype)
         # The gap is the rule's true error, whereas a solver overestimates its own.
-        return 4 * error_ratio(self.problem.stepping, before, after, gap)
+        return 4 * error_ratio(gap, tolerances(self.problem.stepping, size, weights, 0))
 
     def _empty_log(self, rows: int) -> _Log:
         """Unused rows are evaluated too, so they hold a point of the solution."""

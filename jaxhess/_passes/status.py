@@ -1,25 +1,33 @@
 """How a pass can fail, and what the user then sees."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from .._problem.problem import Problem
 from .._problem.stepping import Stepping
 
-OK, STEP_CAP, UNDERFLOW, NON_FINITE, DRIFT = range(5)
+OK, STEP_CAP, UNDERFLOW, NON_FINITE, DRIFT, STIFF = range(6)
 
-_MESSAGES = {
-    STEP_CAP: "reached the maximum number of steps. Raise `mxstep` or `max_steps`, "
-    "loosen the tolerances or, if the system is stiff, use an implicit solver such as "
-    "`diffrax.Kvaerno5()`.",
-    UNDERFLOW: "could not find a step size that works. The solution may blow up, or "
-    "the vector field may not be smooth. Check the model, or shorten the interval.",
-    NON_FINITE: "met a NaN or an infinity. Check that the inputs are finite, and that "
-    "the vector field and its derivatives are finite along the solution.",
-    DRIFT: "drifted away from the forward solution: this system is unstable when "
-    'integrated in reverse. Use states="auto" with a method other than "bp2" or '
-    '"stacked".',
+_CAUSES = {
+    STEP_CAP: "reached the maximum number of solver steps at t = {t}. Raise `mxstep` "
+    "or `max_steps`, loosen the tolerances or, if the system is stiff, use an "
+    "implicit solver such as `diffrax.Kvaerno5()`.",
+    UNDERFLOW: "met step size underflow at t = {t}. The solution may blow up there, or "
+    "the vector field may not be smooth. Check the model, or end the solve earlier.",
+    NON_FINITE: "met a non-finite value (NaN or infinity) at t = {t}. Check that the "
+    "inputs are finite, and the vector field and its derivatives along the solution.",
+    DRIFT: "had drifted away from the known states by t = {t}: reverse integration is "
+    'unstable for this system. Use states="auto" or "stored", with a method other than '
+    '"bp2" or "stacked".',
+    STIFF: "found the system stiff at t = {t}: an explicit solver would need over "
+    "100,000 more steps. Use an implicit solver such as `diffrax.Kvaerno5()`, or set "
+    "`mxstep` or `max_steps` to go on regardless.",
 }
 
 Status = Int[Array, "..."]
@@ -60,16 +68,35 @@ def check_drift(
     return status
 
 
-def report(values: PyTree, status: Status, name: str, throw: bool) -> PyTree:
-    """Raise if the pass failed or, with `throw=False`, turn its results into NaN.
+@dataclasses.dataclass(frozen=True)
+class _Messages:
+    """Equinox picks a message by one integer, which so carries time and cause."""
+
+    name: str
+
+    @staticmethod
+    def index(status: Status, t: Array) -> Int[Array, ""]:
+        bits = jax.lax.bitcast_convert_type(t.astype(jnp.float32), jnp.uint32)
+        index = (bits >> 4 << 3).astype(jnp.int32) | status
+        return jnp.max(jnp.where(status == OK, 0, index), initial=0)
+
+    def __getitem__(self, index: int) -> str:
+        t = np.uint32(index >> 3 << 4).view(np.float32) + 0.0
+        return f"jaxhess: the {self.name} " + _CAUSES[index & 7].format(t=f"{t:.5g}")
+
+
+def report(
+    values: PyTree, status: Status, t: Array, name: str, problem: Problem
+) -> PyTree:
+    """Raise if the pass failed at time `t` or, with `throw=False`, give NaN results.
 
     The axes of `status`, if any, are the leading axes of the values. A value that was
     summed over one of them is spoilt by any failure along it.
     """
     failed = status != OK
-    if throw:
-        messages = [f"jaxhess: the {name} {text}" for text in _MESSAGES.values()]
-        index = jnp.maximum(jnp.max(status) - 1, 0)
+    if problem.throw:
+        messages: Any = _Messages(name)
+        index = messages.index(status, problem.stepping.direction * t)
         failed = eqx.branched_error_if(failed, failed.any(), index, messages)
 
     def blank(x: Array) -> Array:

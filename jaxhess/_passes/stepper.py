@@ -14,7 +14,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._problem.flatten import pack, shapes_of, unpack
 from .._problem.problem import Problem
-from .._problem.stepping import Stepping, takes_split_field
+from .._problem.stepping import takes_split_field, with_root_finder
+from .implicit import chord, interpolation_error, newton_solver
+from .scales import error_ratio, tolerances
 from .status import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite, fail_if
 
 Rate = Callable[[Array, PyTree], PyTree]
@@ -48,14 +50,27 @@ class Step(NamedTuple):
 
 
 class Stepper:
-    """Steps states shaped as `like`, in the direction of time given by `sign`."""
+    """Steps states shaped as `like`, in the direction of time given by `sign`.
 
-    def __init__(self, problem: Problem, like: PyTree, sign: int = 1) -> None:
+    `weights`, a tree like the state, are as for `scales.tolerances`. With `dense`, the
+    states within a step are held to the tolerance too.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        like: PyTree,
+        sign: int = 1,
+        weights: PyTree = None,
+        *,
+        dense: bool = False,
+    ) -> None:
         self.stepping, self.ts, self.sign = problem.stepping, problem.inputs.ts, sign
         self.like, self.dtype = shapes_of(like), problem.dtype
-        self.solver = self.stepping.ready_solver()
+        self.weights, self.dense = weights, dense
+        self.solver = self.stepping.ready_solver(newton_solver(self.like))
         # Only the shapes of the solver's own state are asked of this term.
-        self._idle = self._term(lambda _, z: z, self.ts[0], self.ts[-1])
+        self._idle = self._term(lambda _, z: z)
         p, i, d = self.stepping.gains or (0, 1, 0)
         # It is fed an error that is already scaled by the tolerances.
         self.controller = diffrax.PIDController(
@@ -83,8 +98,7 @@ class Stepper:
         return Step(run.t, run.t, jax.tree.map(jnp.zeros_like, dense))
 
     def interpolate(self, step: Step, t: Array) -> PyTree:
-        path = self.solver.interpolation_cls(t0=step.t0, t1=step.t1, **step.dense)
-        return unpack(path.evaluate(t), self.like)
+        return unpack(self._path(step)(t), self.like)
 
     def attempt(
         self, rate: Rate, run: Run, limit: Array
@@ -93,15 +107,19 @@ class Stepper:
         low, high = self.smooth_piece(run.t)
         stop = jnp.clip(limit, low, high)
         t1 = self._step_end(run, stop)
-        term = self._term(rate, *self._inside(low, high))
+        flat_rate = self._flat(rate, *self._inside(low, high))
+        term = self._term(flat_rate)
         fresh = self.solver.init(term, run.t, t1, run.z, None)
         solver_state = select(run.restart, fresh, run.solver_state)
-        z1, error, dense, solver_state, result = self.solver.step(
+        z1, error, dense, solver_state, result = self._solver(run, t1).step(
             term, run.t, t1, run.z, None, solver_state, False
         )
         step = Step(run.t, t1, dense)
         if self.stepping.adaptive:
             assert error is not None
+            if self.dense and self.stepping.implicit:
+                between = interpolation_error(flat_rate, self._path(step), run.t, t1)
+                error = jnp.maximum(abs(error), abs(between))
             accepted, run = self._control(run, t1, z1, error, stop)
         else:
             accepted = jnp.asarray(True)
@@ -112,12 +130,23 @@ class Stepper:
         at_break = (t1 == self.stepping.breaks).any()
         moved = run._replace(t=t1, z=z1, solver_state=solver_state, restart=at_break)
         run = select(accepted, moved, run)._replace(attempts=run.attempts + 1)
-        capped = run.attempts > self.stepping.max_steps
+        capped = run.attempts > self.stepping.step_cap
         return (
             run._replace(status=fail_if(run.status, capped, STEP_CAP)),
             step,
             accepted,
         )
+
+    def _path(self, step: Step) -> Callable[[Array], Array]:
+        cls = self.solver.interpolation_cls
+        return cls(t0=step.t0, t1=step.t1, **step.dense).evaluate
+
+    def _solver(self, run: Run, t1: Array) -> diffrax.AbstractSolver:
+        if not (self.stepping.implicit and self.stepping.adaptive):
+            return self.solver
+        tolerance = pack(self._tolerances(abs(run.z)), self.dtype)
+        finder = chord(self.stepping, self.like, tolerance, abs(t1 - run.t))
+        return with_root_finder(self.solver, finder)
 
     def _step_end(self, run: Run, stop: Array) -> Array:
         remaining = jnp.abs(stop - run.t)
@@ -131,24 +160,27 @@ class Stepper:
         self, run: Run, t1: Array, z1: Array, error: Array, stop: Array
     ) -> tuple[Bool[Array, ""], Run]:
         """Judge a step, and choose the next step's length."""
-        blocks = (unpack(x, self.like) for x in (run.z, z1, error))
-        ratio = error_ratio(self.stepping, *blocks)
+        tolerance = self._tolerances(jnp.maximum(abs(run.z), abs(z1)))
+        ratio = error_ratio(unpack(error, self.like), tolerance)
         finite = jnp.isfinite(z1).all()
         ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf)
-        zero, length = jnp.zeros_like(ratio), jnp.abs(t1 - run.t)
+        # Rounding must not undo the shrinking of a step that is a few units long.
+        zero, length = jnp.zeros_like(ratio), jnp.minimum(abs(t1 - run.t), run.dt)
         order: Any = self.solver.error_order(self._idle)
         accepted, begin, end, _, controller_state, _ = self.controller.adapt_step_size(
             zero, length, zero, zero, None, ratio, order, run.controller_state
         )
         # A step that a stop cut short says nothing against the longer one.
         dt = jnp.maximum(end - begin, jnp.where(accepted & (t1 == stop), run.dt, 0))
-        # Rounding can undo the shrinking of a step that is only a few units long.
         stuck = dt <= 2 * jnp.finfo(self.dtype).eps * jnp.abs(run.t)
         code = jnp.where(finite, UNDERFLOW, NON_FINITE)
         status = fail_if(run.status, stuck, code)
         controller_state = jax.tree.map(jnp.asarray, controller_state)
         run = run._replace(dt=dt, status=status, controller_state=controller_state)
         return jnp.asarray(accepted), run
+
+    def _tolerances(self, size: Array) -> PyTree:
+        return tolerances(self.stepping, unpack(size, self.like), self.weights)
 
     def smooth_piece(self, t: Array) -> tuple[Array, Array]:
         """The breaks on either side of the step that starts at `t`."""
@@ -163,13 +195,16 @@ class Stepper:
             low, high = jnp.nextafter(low, high), jnp.nextafter(high, low)
         return jnp.maximum(low, self.ts[0]), jnp.minimum(high, self.ts[-1])
 
-    def _term(self, rate: Rate, earliest: Array, latest: Array) -> Any:
+    def _flat(self, rate: Rate, earliest: Array, latest: Array) -> Rate:
         @jax.jit
-        def flat_rate(t: Array, z: Array, _: None) -> Array:
+        def flat_rate(t: Array, z: Array) -> Array:
             t = jnp.clip(t, earliest, latest).astype(self.dtype)
             return pack(rate(t, unpack(z, self.like)), self.dtype)
 
-        term = diffrax.ODETerm(flat_rate)
+        return flat_rate
+
+    def _term(self, flat_rate: Rate) -> Any:
+        term = diffrax.ODETerm(lambda t, z, _: flat_rate(jnp.asarray(t), z))
         if takes_split_field(self.solver):
             nothing = diffrax.ODETerm(lambda t, z, _: jnp.zeros_like(z))
             return diffrax.MultiTerm(nothing, term)
@@ -179,21 +214,6 @@ class Stepper:
 def even_length(longest: Array, remaining: Array) -> Float[Array, ""]:
     """The length of the fewest equal steps that cover `remaining`: none is a sliver."""
     return remaining / jnp.maximum(jnp.ceil(remaining / longest - 1e-2), 1)
-
-
-def error_ratio(
-    stepping: Stepping, before: PyTree, after: PyTree, error: PyTree
-) -> Float[Array, ""]:
-    """The worst block's root-mean-square error, in units of the tolerance."""
-
-    def mean_square(before: Array, after: Array, error: Array) -> Array:
-        size = jnp.maximum(jnp.abs(before), jnp.abs(after))
-        tolerance = stepping.atol + stepping.rtol * size
-        scaled = error / jnp.maximum(tolerance, jnp.finfo(error.dtype).tiny)
-        return jnp.sum(scaled**2) / max(error.size, 1)
-
-    squares = jax.tree.leaves(jax.tree.map(mean_square, before, after, error))
-    return jnp.sqrt(jnp.max(jnp.stack(squares)))
 
 
 def select(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:

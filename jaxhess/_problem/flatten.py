@@ -1,7 +1,9 @@
 """Pytrees as real vectors, and closures as functions of explicit parameters."""
 
+import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +13,22 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
+from .forward_rules import needs_forward_rules, with_forward_rules
+
 Field = Callable[[Array, PyTree, tuple[Array, ...]], PyTree]
 """F(t, y, params), with nothing differentiable in its closure."""
+
+
+@dataclasses.dataclass(eq=False)
+class TracedField:
+    """A `Field` whose jaxpr takes the parameters, then t and y."""
+
+    jaxpr: Any
+    dtypes: list[Any]
+
+    def __call__(self, t: Array, y: Array, params: tuple[Array, ...]) -> Array:
+        consts = map(_from_real, params, self.dtypes)
+        return jax.core.eval_jaxpr(self.jaxpr, [], *consts, t, y)[0]
 
 
 def pack(tree: PyTree, dtype: DTypeLike) -> Float[Array, " size"]:
@@ -51,32 +67,31 @@ def flat_field(
     like, time_dtype = shapes_of(y0), t0.dtype
 
     def flat_rate(t: Array, y: Array) -> Array:
-        return pack(_conform(rate(t.astype(time_dtype), unpack(y, like)), like), dtype)
+        return pack(conform(rate(t.astype(time_dtype), unpack(y, like)), like), dtype)
 
     example = jax.eval_shape(lambda: (t0.astype(dtype), pack(y0, dtype)))
     with jax.default_matmul_precision("highest"):
         traced = jax.make_jaxpr(flat_rate)(*example)
     consts = [jnp.asarray(const) for const in traced.consts]
     # The field outlives this trace, so it must keep the dtypes but not the tracers.
-    jaxpr, dtypes = _without_consts(traced), [const.dtype for const in consts]
-
-    def field(t: Array, y: Array, params: tuple[Array, ...]) -> Array:
-        return jax.core.eval_jaxpr(jaxpr, [], *map(_from_real, params, dtypes), t, y)[0]
-
+    field = TracedField(_without_consts(traced), [const.dtype for const in consts])
     return field, tuple(map(_as_real, consts))
 
 
 def _without_consts(traced: Any) -> Any:
-    """The same jaxpr, taking its constants as leading arguments."""
+    """The same jaxpr, taking its constants first, and differentiable in both modes."""
 
     def explicit(consts: list[Array], *args: Array) -> list[Array]:
         return jax.core.eval_jaxpr(traced.jaxpr, consts, *args)
 
     consts = [jax.typeof(const) for const in traced.consts]
-    return jax.make_jaxpr(explicit)(consts, *traced.in_avals).jaxpr
+    opened = jax.make_jaxpr(explicit)(consts, *traced.in_avals)
+    if needs_forward_rules(opened.jaxpr):
+        opened = jax.make_jaxpr(partial(with_forward_rules, opened))(opened.in_avals)
+    return opened.jaxpr
 
 
-def _conform(rate: PyTree, like: PyTree) -> list[Array]:
+def conform(rate: PyTree, like: PyTree) -> list[Array]:
     """Check a field's output against the state, and give it the state's dtypes."""
     if _outline(rate) != _outline(like):
         returned, state = (jax.tree.map(np.shape, tree) for tree in (rate, like))

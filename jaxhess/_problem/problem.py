@@ -56,6 +56,11 @@ class Problem(eqx.Module):
     def with_inputs(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, inputs=self.inputs._replace(**changes))
 
+    def with_stepping(self, **changes: Any) -> "Problem":
+        return dataclasses.replace(
+            self, stepping=dataclasses.replace(self.stepping, **changes)
+        )
+
 
 def make_problem(
     rate: Callable[[Array, PyTree], PyTree],

@@ -1,5 +1,8 @@
 """How to take steps: one description, made from either front door's options."""
 
+import dataclasses
+import warnings
+from numbers import Real
 from typing import Any, get_origin
 
 import diffrax
@@ -9,6 +12,9 @@ import jax.numpy as jnp
 import optimistix as optx
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PyTree
+
+# The smallest relative tolerance, in rounding units.
+_FINEST = 4
 
 
 class Stepping(eqx.Module):
@@ -22,6 +28,8 @@ class Stepping(eqx.Module):
     max_dt: Float[Array, ""]
     breaks: Float[Array, " breaks"]
     """Times that no step may straddle, because the field may jump there."""
+    direction: Float[Array, ""]
+    """±1: the user's time over the increasing time that the passes work in."""
     solver: diffrax.AbstractSolver = eqx.field(static=True)
     gains: tuple[float, float, float] | None = eqx.field(static=True)
     """The controller's P, I and D coefficients, or None for fixed steps."""
@@ -38,15 +46,47 @@ class Stepping(eqx.Module):
     def implicit(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
-    def ready_solver(self) -> diffrax.AbstractSolver:
+    @property
+    def step_cap(self) -> float:
+        """Even a solve with no cap must end: a chattering one would run for ever."""
+        return 10**7 if self.max_steps == jnp.inf and self.adaptive else self.max_steps
+
+    def for_derivatives(self, mean_dt: Array) -> "Stepping":
+        """The policy for the passes that follow a forward solve with this mean step."""
+        # Derivatives are scaled to size 1, where an `atol` meant for y may be too big.
+        relative = self.rtol > _FINEST * self.epsilon
+        atol = jnp.where(relative, jnp.minimum(self.atol, self.rtol), self.atol)
+        if not self.adaptive and self.breaks.size:
+            mean_dt = jnp.full_like(mean_dt, jnp.inf)
+        first_dt = self.first_dt if self.adaptive else mean_dt
+        return dataclasses.replace(self, atol=atol, first_dt=first_dt, mean_dt=mean_dt)
+
+    def ready_solver(self, linear_solver: Any) -> diffrax.AbstractSolver:
         """The solver, with the tolerances that `_for_flat_states` took out."""
 
         def fill(finder: Any) -> Any:
             rtol = self.rtol if finder.rtol is None else finder.rtol
             atol = self.atol if finder.atol is None else finder.atol
+            if hasattr(finder, "linear_solver"):
+                finder = _replace(finder, linear_solver=linear_solver)
             return _replace(finder, rtol=rtol, atol=atol)
 
         return _map_instances(fill, self.solver, optx.AbstractRootFinder)
+
+
+def warn_if_out_of_reach(rtol: Any, y0: PyTree) -> None:
+    """Only a tolerance that is known before the solve runs can be checked."""
+    dtype = max(
+        (jnp.finfo(leaf.dtype) for leaf in jax.tree.leaves(y0)), key=lambda i: i.eps
+    )
+    if isinstance(rtol, Real) and 0 < float(rtol) < dtype.eps:
+        warnings.warn(
+            f"rtol={rtol:g} is finer than {dtype.dtype} can resolve, so jaxhess's "
+            f"passes use {_FINEST * dtype.eps:.1g}. Loosen the tolerance or, for "
+            'float32, call `jax.config.update("jax_enable_x64", True)` and pass '
+            "float64 states.",
+            stacklevel=3,
+        )
 
 
 def make_stepping(
@@ -55,16 +95,14 @@ def make_stepping(
     y0: PyTree,
     dtype: DTypeLike,
     *,
+    direction: ArrayLike,
     first_dt: ArrayLike,
-    mean_dt: ArrayLike,
     max_steps: float,
 ) -> Stepping:
     """Read the policy off a diffrax controller, which may wrap others."""
     epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(y0))
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
     breaks, inner = _breaks(controller)
-    if isinstance(inner, diffrax.StepTo):
-        first_dt = mean_dt = jnp.inf
 
     def setting(name: str, default: float) -> Array:
         value = getattr(inner, name, None)
@@ -72,18 +110,25 @@ def make_stepping(
         return jnp.min(jnp.hstack([jnp.ravel(v) for v in values])).astype(dtype)
 
     stepping = Stepping(
-        rtol=jnp.maximum(setting("rtol", epsilon**0.5), epsilon),
+        rtol=jnp.maximum(setting("rtol", epsilon**0.5), _FINEST * epsilon),
         atol=setting("atol", epsilon**0.5),
-        first_dt=jnp.asarray(first_dt if adaptive else mean_dt, dtype),
-        mean_dt=jnp.asarray(mean_dt, dtype),
+        first_dt=jnp.asarray(first_dt, dtype),
+        mean_dt=jnp.asarray(first_dt, dtype),
         max_dt=setting("dtmax", jnp.inf),
         breaks=jnp.concatenate([jnp.zeros(0), *breaks], dtype=dtype),
+        direction=jnp.asarray(direction, dtype),
         solver=_for_flat_states(solver),
         gains=_gains(inner) if adaptive else None,
         max_steps=max_steps if adaptive else jnp.inf,
         epsilon=epsilon,
     )
     return jax.lax.stop_gradient(stepping)
+
+
+def with_root_finder(
+    solver: diffrax.AbstractSolver, finder: optx.AbstractRootFinder
+) -> diffrax.AbstractSolver:
+    return _map_instances(lambda _: finder, solver, optx.AbstractRootFinder)
 
 
 def takes_split_field(solver: diffrax.AbstractSolver) -> bool:

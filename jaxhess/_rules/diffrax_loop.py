@@ -9,6 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._passes.status import OK, STEP_CAP, UNDERFLOW, Status, check_finite, fail_if
+from .._problem.problem import Problem
+from .watchdog import Watch, Watchdog
+
 
 class Saved(NamedTuple):
     """What one `SubSaveAt` asks for."""
@@ -47,7 +51,7 @@ def plain_terms(terms: PyTree) -> list[diffrax.AbstractTerm]:
     """The terms that the user wrote, out of their wrappers."""
 
     def is_plain(x: Any) -> bool:
-        wrapper = isinstance(x, diffrax.MultiTerm) or type(x).__name__ == "WrapTerm"
+        wrapper = isinstance(x, diffrax.MultiTerm) or _is_wrapped(x)
         return isinstance(x, diffrax.AbstractTerm) and not wrapper
 
     return list(filter(is_plain, jax.tree.leaves(terms, is_leaf=is_plain)))
@@ -57,9 +61,48 @@ def sub_saves(saveat: diffrax.SaveAt) -> list[diffrax.SubSaveAt]:
     return jax.tree.leaves(saveat.subs, is_leaf=_is_sub)
 
 
-def run_loop(*, saveat: diffrax.SaveAt, init_state: Any, **options: Any) -> Any:
-    """diffrax's own loop, cut off from autodiff, saving states without `fn`."""
+def direction(terms: PyTree) -> Array:
+    """±1: the user's time over the loop's."""
+    wrapped = jax.tree.leaves(terms, is_leaf=_is_wrapped)
+    return wrapped[0].direction
 
+
+def run_loop(problem: Problem, landings: Array, **call: Any) -> tuple[Any, Status]:
+    """diffrax's own loop, under a watchdog and cut off from autodiff.
+
+    It saves whole states, without `fn`, and steps exactly to the `landings`.
+    """
+
+    def loop() -> tuple[Any, Status]:
+        options, start = (
+            call | _saving_states(call["saveat"], call["init_state"]),
+            call["init_state"],
+        )
+        if not problem.stepping.adaptive:
+            return diffrax.ForwardMode().loop(**options)[0], jnp.int32(OK)
+        watchdog = Watchdog(call["stepsize_controller"], problem, landings)
+        watch = Watch(start.controller_state, jnp.int32(0), jnp.int32(OK))
+        start = _set(options["init_state"], "controller_state", watch)
+        options["init_state"] = _set(
+            start, "tnext", watchdog.land(start.tprev, start.tnext)
+        )
+        options["stepsize_controller"] = watchdog
+        if options["max_steps"] is not None:
+            options["max_steps"] += landings.size
+        final, _ = diffrax.ForwardMode().loop(**options)
+        watch = final.controller_state
+        return _set(final, "controller_state", watch.inner), watch.status
+
+    arrays, rest = eqx.partition(eqx.filter_closure_convert(loop), eqx.is_array)
+    final, status = eqx.combine(jax.lax.stop_gradient(arrays), rest)()
+    status = check_finite(status, (final.y, jax.lax.stop_gradient(problem.inputs.ts)))
+    status = fail_if(
+        status, final.result == diffrax.RESULTS.max_steps_reached, STEP_CAP
+    )
+    return final, fail_if(status, final.result != diffrax.RESULTS.successful, UNDERFLOW)
+
+
+def _saving_states(saveat: diffrax.SaveAt, init_state: Any) -> dict[str, Any]:
     def whole_states(_: Any, buffer: Any) -> Any:
         ys = jax.tree.map(
             lambda y: jnp.full((len(buffer.ts), *y.shape), jnp.inf, y.dtype),
@@ -73,15 +116,10 @@ def run_loop(*, saveat: diffrax.SaveAt, init_state: Any, **options: Any) -> Any:
     subs = jax.tree.map(
         lambda s: _set(s, "fn", lambda t, y, _: y), saveat.subs, is_leaf=_is_sub
     )
-    loop = eqx.filter_closure_convert(
-        lambda: diffrax.ForwardMode().loop(
-            saveat=_set(saveat, "subs", subs),
-            init_state=_set(init_state, "save_state", buffers),
-            **options,
-        )[0]
-    )
-    arrays, rest = eqx.partition(loop, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)()
+    return {
+        "saveat": _set(saveat, "subs", subs),
+        "init_state": _set(init_state, "save_state", buffers),
+    }
 
 
 def replace_saved(
@@ -95,6 +133,15 @@ def replace_saved(
 
     buffers = jax.tree.map(replace, saveat.subs, state.save_state, is_leaf=_is_sub)
     return _set(state, "save_state", buffers)
+
+
+def as_success(state: Any) -> Any:
+    """Keep `diffeqsolve` from raising, whatever its `throw`."""
+    return _set(state, "result", diffrax.RESULTS.successful)
+
+
+def _is_wrapped(x: Any) -> bool:
+    return type(x).__name__ == "WrapTerm"
 
 
 def _is_sub(x: Any) -> bool:

@@ -11,14 +11,14 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-from .._passes.backward import magnitude
 from .._passes.costate import costate
 from .._passes.forward import lift, march, sensitivities, tangent
 from .._passes.hessian_ode import contract
 from .._passes.lanes import batch_shape, fit, in_chunks, per_lane, resized, unbatched
 from .._passes.products import hessian_products
 from .._passes.request import Request
-from .._problem.flatten import shapes_of, size_of
+from .._passes.scales import magnitude, typical_sizes
+from .._problem.flatten import pack, shapes_of, size_of
 from .._problem.problem import Inputs, Problem
 from .form import Form
 
@@ -29,10 +29,12 @@ _BUDGET = 2**21
 def evaluate(form: Form) -> PyTree:
     if form.order == 0:
         return fit(form.ys, form.like)
-    if not form.options.flow_curvature and form.order > 2:
+    if not form.options.flow_curvature and (
+        form.order > 2 or form.problem.stepping.implicit
+    ):
         raise NotImplementedError(
-            "A Hessian with flow_curvature=False cannot be differentiated. "
-            "Use flow_curvature=True."
+            "flow_curvature=False needs an explicit solver, and its Hessian cannot be "
+            "differentiated again. Use flow_curvature=True."
         )
     if form.order == 1 and _jacobian_pays(form):
         return _by_jacobian(form)
@@ -60,12 +62,12 @@ def _widest_axis(form: Form, *fixed: PyTree) -> tuple[int | None, int]:
 
 def _dense_pays(form: Form, directions: int) -> bool:
     """A dense pass evaluates about as many derivatives as D directions do."""
+    # An implicit solver would have to factorise a matrix of the dense state's size.
+    if form.problem.stepping.implicit:
+        return False
     if form.options.method != "auto":
         return form.options.method == "dp"
-    # An implicit solver would have to factorise a matrix of the dense state's size.
-    return (
-        directions >= max(form.ys.shape[-1], 2) and not form.problem.stepping.implicit
-    )
+    return directions >= max(form.ys.shape[-1], 2)
 
 
 def _hessian_ode_pays(form: Form) -> bool:
@@ -126,19 +128,28 @@ def _one_direction(form: Form, like: PyTree) -> PyTree:
     """Lift the problem along each direction, then run one pass."""
     problem, scale = form.problem, 1
     for direction in form.directions:
-        unit, size = _normalised(direction)
+        unit, size = _normalised(direction, _relative_size(form.problem, direction))
         problem, scale = lift(problem, unit), scale * size
     if form.open == 0:
         return scale * tangent(problem)
-    unit, size = _normalised(form.slots[0])
+    unit, size = _normalised(form.slots[0], magnitude(form.slots[0]))
     if form.directions and problem.states == "reverse":
-        ys, _, _ = march(problem)
+        ys = march(problem).ys
     else:
         # A replay needs the outputs only to see that the forward solve succeeded.
         ys = jax.tree.map(lambda _: form.ys, problem.inputs.y0)
     return jax.tree.map(lambda x: scale * size * x, costate(problem, ys, unit, like))
 
 
-def _normalised(tree: PyTree) -> tuple[PyTree, Array]:
-    size = magnitude(tree)
+def _relative_size(problem: Problem, direction: Inputs) -> Array:
+    moved = (
+        None if direction.y0 is None else problem.inputs.y0,
+        problem.free(direction.params),
+    )
+    return magnitude(
+        pack(direction, problem.dtype) / typical_sizes(moved, problem.dtype)
+    )
+
+
+def _normalised(tree: PyTree, size: Array) -> tuple[PyTree, Array]:
     return jax.tree.map(lambda x: (x / size).astype(x.dtype), tree), size

@@ -1,4 +1,4 @@
-"""The options of `jaxhess.hessian`, on their way to the solves inside its function."""
+"""Options on their way from a front door to the solves inside a user's function."""
 
 from typing import Literal, NamedTuple
 
@@ -10,6 +10,9 @@ Method = Literal["auto", "dp", "fwd_rev", "rev_fwd", "bp2", "stacked", "fd"]
 class Options(NamedTuple):
     method: Method = "auto"
     flow_curvature: bool = True
+    may_throw: bool = True
+    """False makes every solve give NaN on failure, for trial points."""
+    measure_drift: bool = False
 
 
 # Part of jit's cache key, so a jitted solve is never reused under other options.

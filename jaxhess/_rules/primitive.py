@@ -20,6 +20,7 @@ from .._problem.flatten import shapes_of
 from .._problem.problem import Problem
 from .evaluate import evaluate
 from .form import Form, Layout, split
+from .kinks import warn_of_kinks
 from .options import Options
 from .times import evaluate_with_times
 
@@ -56,6 +57,10 @@ def _jvp(primals: Any, tangents: Any, *, layout: Layout) -> tuple[Any, Any]:
     form = layout.fill(primals)
     change = layout.operands.unflatten(_without_zeros(tangents))
     moved = [*change.slots, change.problem.inputs]
+    if form.order >= 1 and jax.tree.leaves(change.problem.inputs):
+        warn_of_kinks(
+            form.problem.field, *(x.params for x in (*form.slots[1:], moved[-1]))
+        )
     terms = [
         jax.tree.leaves(_bind(form.with_slot(index, slot)))
         for index, slot in enumerate(moved)

@@ -16,18 +16,22 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
-from .._passes.backward import magnitude
 from .._passes.costate import costate_rate
+from .._passes.implicit import Tally
+from .._passes.scales import magnitude
 from .._passes.status import check_drift, check_finite, report
 from .._passes.stepper import Stepper, integrate
 from .._problem.flatten import Field, pack, shapes_of, size_of, unpack
 from .._problem.problem import Problem
+from .kinks import warn_of_kinks
 
 
 class _Level(NamedTuple):
     depth: int
     """0 for the solve, 1 for its gradient, 2 for the gradient's gradient."""
     restart: bool
+    field: Field
+    """The solve's own field."""
 
 
 def attach_by_reversal(
@@ -38,7 +42,7 @@ def attach_by_reversal(
     def interval(y: Array, data: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         start, end, known = data
         piece = problem.with_inputs(y0=y, ts=jnp.stack([start, end]))
-        y = _flow(_Level(0, restart), piece, known)
+        y = _flow(_Level(0, restart, problem.field), piece, known)
         return y, y
 
     y0, ts, _ = problem.inputs
@@ -64,7 +68,7 @@ def _flow(level: _Level, problem: Problem, known: PyTree) -> PyTree:
         status, problem.stepping, run.attempts, start=z0[0], end=z1[0], known=known
     )
     name = "costate pass" if level.depth == 1 else "second-level pass"
-    return report(z1, status, name, problem.throw)
+    return report(z1, status, run.t, name, problem)
 
 
 def _flow_forward(level: _Level, problem: Problem, known: PyTree) -> tuple[PyTree, Any]:
@@ -84,10 +88,12 @@ def _flow_backward(
 ) -> tuple[Any, None]:
     problem, z1, marks = residuals
     z0, ts, _ = problem.inputs
+    if level.depth == 1:
+        warn_of_kinks(level.field, marks.params)
     cotangent = jax.tree.map(_instantiate, cotangent)
     scale = magnitude(cotangent)
     free = problem.free(marks.params)
-    gradient = jnp.zeros(size_of(free), problem.dtype)
+    gradient = Tally(jnp.zeros(size_of(free), problem.dtype))
     start = (z1, jax.tree.map(lambda x: x / scale, cotangent), gradient)
     doubled = dataclasses.replace(
         problem.with_inputs(y0=start, ts=ts[::-1]),
@@ -105,7 +111,7 @@ def _flow_backward(
         )
     nothing = jax.tree.map(lambda _: None, problem)
     return nothing.with_inputs(
-        y0=sigma, ts=in_times, params=unpack(gradient, free)
+        y0=sigma, ts=in_times, params=unpack(gradient.total, free)
     ), None
 
 

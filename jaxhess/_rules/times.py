@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._passes.lanes import fit, per_lane, unbatched
+from .._passes.status import OK, check_finite, report
+from .._passes.stepper import Rate
 from .._problem.problem import Inputs, Problem
 from .form import Form
 from .options import Options
@@ -31,11 +33,13 @@ def evaluate_with_times(form: Form, attach: Attach) -> PyTree:
         for direction in form.directions:
             derivative = partial(_along, derivative, direction)
         if form.open == 0:
-            return derivative(inputs)
-        _, pull = jax.vjp(
-            lambda x: derivative(eqx.combine(x, inputs)), _pick(inputs, like)
-        )
-        return pull(form.slots[0])[0]
+            result = derivative(inputs)
+        else:
+            free = _pick(inputs, like)
+            _, pull = jax.vjp(lambda x: derivative(eqx.combine(x, inputs)), free)
+            result = pull(form.slots[0])[0]
+        status = check_finite(OK, result)
+        return report(result, status, inputs.ts[0], "time derivative", form.problem)
 
     return fit(per_lane(one_lane, form.rank)(form.arrays()), form.like)
 
@@ -52,21 +56,35 @@ def _pick(inputs: Inputs, like: Inputs) -> Inputs:
 def _retimed(form: Form, attach: Attach, inputs: Inputs) -> Float[Array, "outputs dim"]:
     fixed, moved = form.problem.inputs.ts, inputs.ts
     problem = form.problem.with_inputs(params=inputs.params)
-    flow = partial(_taylor_flow, problem, form.order)
-    y0 = flow(inputs.y0, moved[0], fixed[0])
+    movers = sum(jnp.int32(v.ts != 0) for v in form.directions if v.ts is not None)
+    twice = jnp.broadcast_to(movers + (form.open != 0) >= 2, fixed.shape)
+
+    def flow(twice: Array, y: Array, t: Array, end: Array) -> Array:
+        return _taylor_flow(partial(_rate, problem, twice), form.order, y, t, end)
+
+    y0 = flow(twice[0], inputs.y0, moved[0], fixed[0])
     ys = attach(problem.with_inputs(y0=y0), form.ys, form.options)
-    return jax.vmap(flow)(ys, fixed[1:], moved[1:])
+    return jax.vmap(flow)(twice[1:], ys, fixed[1:], moved[1:])
 
 
-def _taylor_flow(problem: Problem, order: int, y: Array, t: Array, end: Array) -> Array:
+def _rate(problem: Problem, twice: Array, t: Array, y: Array) -> Array:
+    """F, with derivatives in t only at a time that moves twice.
+
+    Elsewhere they are multiplied by zero, but may be infinite, as that of √t is at 0.
+    """
+    still, ts = jax.lax.stop_gradient, problem.inputs.ts
+    safe = jnp.where(twice, t, (ts[0] + ts[-1]) / 2)
+    change = problem.rate(safe, y) - problem.rate(still(safe), y)
+    return problem.rate(still(t), y) + jnp.where(twice, change, 0)
+
+
+def _taylor_flow(rate: Rate, order: int, y: Array, t: Array, end: Array) -> Array:
     """Σⱼ (end − t)ʲ/j! · dʲy/dtʲ, up to j = order."""
 
-    def time_derivative(
-        fn: Callable[[Array, Array], Array], t: Array, y: Array
-    ) -> Array:
-        return jax.jvp(fn, (t, y), (jnp.ones_like(t), problem.rate(t, y)))[1]
+    def time_derivative(fn: Rate, t: Array, y: Array) -> Array:
+        return jax.jvp(fn, (t, y), (jnp.ones_like(t), rate(t, y)))[1]
 
-    total, coefficient, derivative = y, 1, problem.rate
+    total, coefficient, derivative = y, 1, rate
     for power in range(1, order + 1):
         coefficient = coefficient * (end - t) / power
         total = total + coefficient * derivative(t, y)

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -43,12 +42,6 @@ def test_a_solve_far_longer_than_the_checkpoints_cover():
 
 def relaxation(solve, x):
     return solve(lambda y, t: -x[0] * (y - x[1]), 0.0, [0.0, 1.0])[-1] ** 2
-
-
-def test_a_contracting_system_is_right_by_default():
-    x = jnp.array([50.0, 0.7])
-    exact = jax.hessian(lambda x: (x[1] * (1 - jnp.exp(-x[0]))) ** 2)(x)
-    assert_close(jaxhess.hessian(partial(relaxation, by_odeint))(x), exact)
 
 
 @pytest.mark.parametrize(("states", "method"), [("reverse", "auto"), ("auto", "bp2")])

@@ -12,6 +12,7 @@ from helpers import (
     by_diffrax,
     by_odeint,
     by_rk4,
+    lorenz,
     mixed_hessian,
     mixed_loss,
     oracle,
@@ -51,11 +52,6 @@ def test_a_jitted_loss_follows_the_method():
 
 def relaxing(y, t):
     return jnp.stack([1 - y[0], y[0] ** 2 * y[1] / 10])
-
-
-def lorenz(y, t):
-    x, y, z = y
-    return jnp.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
 
 
 def errors_of(field, y0, horizon):

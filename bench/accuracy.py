@@ -1,0 +1,93 @@
+"""The Hessian's error against the tolerance, on problems with closed forms."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+import jaxhess
+
+TOLERANCES = [1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12]
+
+
+class Case(NamedTuple):
+    """The function x ↦ y(end)[-1]², for y' = field(y, t, x) from start(x)."""
+
+    field: Callable[[Array, Array, Array], Array]
+    start: Callable[[Array], Array]
+    end: float
+    exact: Callable[[Array], Array]
+    x: list[float]
+    solver: diffrax.AbstractSolver = diffrax.Dopri5()
+
+
+def _tracking(x: Array) -> Array:
+    k, theta = x
+    return theta**2 * (k**2 * jnp.cos(1.0) + k * jnp.sin(1.0)) / (k**2 + 1)
+
+
+CASES = {
+    "logistic": Case(
+        lambda y, t, x: x[1] * y * (1 - y),
+        lambda x: x[:1],
+        3.0,
+        lambda x: 1 / (1 + (1 / x[0] - 1) * jnp.exp(-3 * x[1])),
+        [0.1, 1.3],
+    ),
+    "equilibrium": Case(
+        lambda y, t, x: x[1] * (y - 1) + (y - 1) ** 2,
+        lambda x: x[:1],
+        1.0,
+        lambda x: (
+            1 + x[1] * (x[0] - 1) / ((x[1] + x[0] - 1) * jnp.exp(-x[1]) - (x[0] - 1))
+        ),
+        [1.0, 1.0],
+    ),
+    "scales": Case(
+        lambda y, t, x: -x[0] * x[1] * y**2,
+        lambda x: x[2:],
+        2.0,
+        lambda x: x[2] / (1 + 2 * x[0] * x[1] * x[2]),
+        [1e-6, 1e6, 1.0],
+    ),
+    "contracting": Case(
+        lambda y, t, x: -x[0] * (y - x[1] ** 2 * jnp.cos(t)),
+        lambda x: jnp.zeros(1),
+        1.0,
+        _tracking,
+        [50.0, 0.7],
+    ),
+}
+CASES["stiff"] = CASES["contracting"]._replace(x=[1e5, 0.7], solver=diffrax.Kvaerno5())
+
+
+def loss(case: Case, x: Array, tol: float) -> Array:
+    options = {"rtol": tol, "atol": tol, "solver": case.solver}
+    ys = jaxhess.odeint(case.field, case.start(x), [0.0, case.end], x, **options)
+    return ys[-1, -1] ** 2
+
+
+def errors(case: Case) -> list[float]:
+    """In units of x, so that entries for small and for large inputs count alike."""
+    x = jnp.array(case.x)
+    units = np.outer(x, x)
+    exact = units * jax.hessian(lambda x: case.exact(x) ** 2)(x)
+    hessian = jaxhess.hessian(partial(loss, case))
+    misses = [np.abs(units * hessian(x, tol) - exact).max() for tol in TOLERANCES]
+    return [float(miss / np.abs(exact).max()) for miss in misses]
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    print(f"{'tolerance':12}" + "".join(f"{tol:8.0e}" for tol in TOLERANCES))
+    for name, case in CASES.items():
+        print(f"{name:12}" + "".join(f"{error:8.0e}" for error in errors(case)))
+
+
+if __name__ == "__main__":
+    main()
