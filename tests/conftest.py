@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -6,11 +7,17 @@ import pytest
 
 # The tests are small, so nearly all their time goes on compiling. These flags change
 # only the machine code, and make that five times quicker.
-flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+flags = [
+    os.environ.get("XLA_FLAGS", ""),
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 jax.config.update("jax_enable_x64", True)
+# Tracing makes so many objects that collecting them often takes a sixth of its time.
+gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.fixture

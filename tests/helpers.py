@@ -18,7 +18,11 @@ def by_odeint(func, y0, ts, *args, tol=TOL, **options):
     return jaxhess.odeint(func, y0, ts, *args, rtol=tol, atol=tol, **options)
 
 
-def by_diffrax(func, y0, ts, *args, tol=TOL, states="auto", adjoint=None, **options):
+# Left to themselves, problems as small as the tests' take no backward pass.
+by_replay = functools.partial(by_odeint, states="stored")
+
+
+def by_diffrax(func, y0, ts, *args, tol=TOL, states="stored", adjoint=None, **options):
     ts = jnp.asarray(ts)
     return diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: func(y, t, *args)),
@@ -40,9 +44,18 @@ both_solves = pytest.mark.parametrize("solve", [by_odeint, by_diffrax])
 
 every_route = pytest.mark.parametrize(
     ("solve", "hessian"),
-    list(itertools.product([by_odeint, by_diffrax], [jax.hessian, jaxhess.hessian])),
-    ids=["odeint-jax", "odeint-jaxhess", "diffrax-jax", "diffrax-jaxhess"],
+    [
+        (by_odeint, jax.hessian),
+        (functools.partial(by_diffrax, states="auto"), jaxhess.hessian),
+        (by_diffrax, jax.hessian),
+    ],
+    ids=["odeint-jax", "diffrax-jaxhess", "diffrax-jax-backwards"],
 )
+
+
+def uncapped(solve):
+    is_diffrax = getattr(solve, "func", solve) is by_diffrax
+    return functools.partial(solve, max_steps=None) if is_diffrax else solve
 
 
 def by_rk4(func, y0, ts, *args, steps=200):

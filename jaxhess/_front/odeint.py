@@ -14,7 +14,8 @@ from .._passes.forward import first_step, march
 from .._passes.status import report
 from .._problem.flatten import unpack
 from .._problem.problem import States, check_choice, make_problem, working_dtype
-from .._problem.stepping import make_stepping, takes_split_field, warn_if_out_of_reach
+from .._problem.solvers import takes_split_field
+from .._problem.stepping import make_stepping, warn_if_out_of_reach
 from .._rules import options
 from .._rules.attach import differentiable
 from .caching import call_compiled
@@ -53,8 +54,8 @@ def odeint(
         solver: Any diffrax ODE solver. One that has no error estimate gets it from
             `diffrax.HalfSolver`.
         states: Where backward passes get y(t). "stored" replays the forward solve from
-            a fixed number of checkpoints, and is what "auto" does. "reverse" integrates
-            y backwards, and fails if that drifts.
+            a fixed number of checkpoints. "auto" does too, but takes no backward pass
+            for a small problem. "reverse" integrates y backwards, and fails on drift.
         throw: Whether a failed pass raises. If not, its results are NaN.
 
     Returns:
@@ -127,7 +128,7 @@ def _odeint(
         problem = problem.with_stepping(
             first_dt=first_step(jax.lax.stop_gradient(problem))
         )
-        ys, status, reached, steps = march(jax.lax.stop_gradient(problem), watch=True)
+        ys, status, reached, steps = march(jax.lax.stop_gradient(problem), None)
     ys = report(ys, status, reached, "forward solve", problem)
     ys = differentiable(problem, ys, (ts[-1] - ts[0]) / jnp.maximum(steps, 1))
     return unpack(jnp.vstack([problem.inputs.y0, ys]), y0)

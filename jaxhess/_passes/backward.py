@@ -130,19 +130,20 @@ class Sweep:
         if history is not None:
             limit = jnp.maximum(limit, self.replay.reach(history, run.t))
 
-        def complete(t: Array, state: PyTree) -> tuple[PyTree, PyTree]:
-            y, z = state
-            return y if history is None else self.replay.state(history, t), z
+        def recall(t: Array) -> PyTree:
+            return None if history is None else self.replay.state(history, t)
 
-        def rate(t: Array, state: PyTree) -> PyTree:
-            y_rate, z_rate = self.rate(t, *complete(t, state))
+        def rate(t: Array, state: PyTree, recalled: PyTree) -> PyTree:
+            y, z = state
+            y_rate, z_rate = self.rate(t, y if self.reverses else recalled, z)
             return y_rate if self.reverses else None, z_rate
 
         def sample(t: Array, old: PyTree) -> PyTree:
-            new = complete(t, self.stepper.interpolate(step, t))
+            y, z = self.stepper.interpolate(step, t)
+            new = y if self.reverses else recall(t), z
             return select(accepted & (step.t1 <= t) & (t <= step.t0), new, old)
 
-        run, step, accepted = self.stepper.attempt(rate, run, limit)
+        run, step, accepted = self.stepper.attempt(rate, run, limit, recall)
         arrived = Position(self._jump(run, output, target), target, None)
         position = select(
             run.t == self.ts[target], arrived, Position(run, output, None)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
 from .backward import Sweep
-from .implicit import Tally
+from .blocks import Tally
 from .scales import typical_sizes
 from .status import report
 

@@ -24,6 +24,7 @@ from .._problem.problem import Problem
 from .backward import Sweep
 from .costate import costate_rate
 from .jacobian import jacobian
+from .runge_kutta import matmul
 from .scales import typical_sizes
 
 
@@ -41,26 +42,28 @@ def hessian_rate(
 ) -> tuple[Array, PyTree]:
     """y', and the right-hand sides above for the parameters in `free`."""
     sigma, h_yy, h_ytheta, _ = z
-    rates, slopes = jacobian(lambda y: costate_rate(problem, free, t, y, sigma), y)
-    y_rate, (sigma_rate, _) = rates
+    (y_rate, _), slopes = jacobian(
+        lambda y: costate_rate(problem, free, t, y, sigma), y
+    )
     f_y_transposed, (minus_sigma_f_yy, (minus_sigma_f_ytheta,)) = slopes
     _, pull = jax.vjp(lambda free: problem.rate_at(t, y, free), free)
     h_yy_f_theta = jax.vmap(lambda row: pack(pull(row), y.dtype))(h_yy)
-    transport = f_y_transposed @ h_yy
+    transport = matmul(f_y_transposed, h_yy)
     return y_rate, (
-        sigma_rate,
+        -matmul(f_y_transposed, sigma[:, None])[:, 0],
         (minus_sigma_f_yy if flow_curvature else 0) - transport - transport.T,
-        minus_sigma_f_ytheta - f_y_transposed @ h_ytheta - h_yy_f_theta,
-        probe_rate(problem, free, t, y, sigma, unpack(h_ytheta, free)),
+        minus_sigma_f_ytheta - matmul(f_y_transposed, h_ytheta) - h_yy_f_theta,
+        probe_rate(problem, free, t, y, sigma, h_ytheta),
     )
 
 
 def potential(
-    problem: Problem, shift: PyTree, t: Array, y: Array, sigma: Array, h_ytheta: PyTree
+    problem: Problem, shift: PyTree, t: Array, y: Array, sigma: Array, h_ytheta: Array
 ) -> Float[Array, ""]:
     """(σ + h_yθ δ)·F(t, y, θ + δ), whose Hessian in the shift δ, at 0, is −h_θθ'."""
     moved = jax.tree.map(jnp.add, problem.free(shift), shift)
-    return (sigma + contract(h_ytheta, shift)) @ problem.rate_at(t, y, moved)
+    weight = sigma + h_ytheta @ pack(shift, y.dtype)
+    return weight @ problem.rate_at(t, y, moved)
 
 
 def contract(matrix: PyTree, vector: PyTree) -> Array | int:
@@ -70,17 +73,20 @@ def contract(matrix: PyTree, vector: PyTree) -> Array | int:
 
 
 def probe_rate(
-    problem: Problem, free: PyTree, t: Array, y: Array, sigma: Array, h_ytheta: PyTree
+    problem: Problem, free: PyTree, t: Array, y: Array, sigma: Array, h_ytheta: Array
 ) -> Float[Array, " free"]:
     """h_θθ' times a fixed vector, in θ's own scale but with none of its structure."""
     size = size_of(free)
     probe = np.random.default_rng(0).normal(size=size) / np.sqrt(max(size, 1))
-    gradient = jax.grad(lambda shift: potential(problem, shift, t, y, sigma, h_ytheta))
-    origin = jax.tree.map(jnp.zeros_like, free)
-    _, product = jax.jvp(
-        gradient, (origin,), (unpack(probe * typical_sizes(free, y.dtype), free),)
-    )
-    return -pack(product, y.dtype)
+    probe = probe.astype(y.dtype) * typical_sizes(free, y.dtype)
+
+    def rates(free: PyTree, sigma: Array) -> tuple[Array, Array]:
+        y_rate, (_, gradient_rate) = costate_rate(problem, free, t, y, sigma)
+        return y_rate, gradient_rate.total
+
+    direction = unpack(probe, free), h_ytheta @ probe
+    _, (f_theta_probe, change) = jax.jvp(rates, (free, sigma), direction)
+    return change - matmul(f_theta_probe[None], h_ytheta)[0]
 
 
 def hessian_sweep(

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._problem.flatten import size_of
 from .._problem.problem import Problem
 from .status import OK, Status
 from .stepper import Run, Step, Stepper
 
-_WINDOW = 32
 _CHECKPOINTS = 64
 _STRIDE = 3
 
@@ -45,13 +45,15 @@ class Replay:
         # The step cap is for the pass that reads the history to enforce.
         self.problem = problem.with_stepping(max_steps=2**30)
         self.stepper = Stepper(self.problem, problem.inputs.y0, dense=True)
+        # A longer window saves replays, where memory allows it.
+        self.window = 128 if size_of(problem.inputs.y0) <= 32 else 32
 
     def begin(self) -> History:
         """A history that knows only the initial state."""
         y0, ts, _ = self.problem.inputs
         run = self.stepper.start(ts[0], y0, self.problem.stepping.first_dt)
         slots = _repeat(_Checkpoints(run.t, run.z, run.dt), _CHECKPOINTS)
-        window = _repeat(self.stepper.blank_step(run), _WINDOW)
+        window = _repeat(self.stepper.blank_step(run), self.window)
         slots = slots._replace(t=slots.t.at[1:].set(jnp.inf))
         return History(slots, _emptied(window), run.status)
 
@@ -91,7 +93,7 @@ class Replay:
             return run, _put(window, count, step), count + accepted
 
         run, window, _ = jax.lax.while_loop(
-            lambda carry: carry[0].ok & (carry[0].t < t) & (carry[2] < _WINDOW),
+            lambda carry: carry[0].ok & (carry[0].t < t) & (carry[2] < self.window),
             record,
             (stepper.start(*origin), _emptied(history.window), jnp.int32(0)),
         )

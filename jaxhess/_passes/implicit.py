@@ -1,94 +1,104 @@
-"""What implicit solvers need: small Newton systems, and a check between steps."""
+"""The stages of an ESDIRK tableau, by Newton iterations on a small matrix."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
-from .._problem.flatten import size_of
-from .._problem.stepping import Stepping
+from .blocks import Blocks, Solve
+from .runge_kutta import (
+    Field,
+    Stages,
+    Trial,
+    combine,
+    conclude,
+    first_stage,
+    row,
+    square,
+    with_stage,
+)
 
-
-class Tally(NamedTuple):
-    """A block of a state that only accumulates: no rate depends on it."""
-
-    total: Float[Array, " size"]
-
-
-class _BlockSolver(lx.AbstractLinearSolver):
-    """Factorises the block of the active entries, and gets tallies by substitution.
-
-    diffrax's stage equation is f − F(y + γhf) = 0, so a tally's column is that of I.
-    """
-
-    active: tuple[int, ...] = eqx.field(static=True)
-
-    def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> Any:
-        active, vector = np.array(self.active), operator.in_structure()
-        units = jax.nn.one_hot(active, vector.size, dtype=vector.dtype)
-        columns = jax.vmap(operator.mv)(units)
-        return columns, lu_factor(columns[:, active].T)
-
-    def compute(self, state: Any, vector: Array, options: dict[str, Any]) -> Any:
-        (columns, factors), active = state, np.array(self.active)
-        part = lu_solve(factors, vector[active])
-        return (vector - part @ columns).at[active].set(part), lx.RESULTS.successful, {}
-
-    def transpose(self, state: Any, options: dict[str, Any]) -> Any:
-        raise NotImplementedError("A pass's own steps are never differentiated.")
-
-    conj = transpose
-
-    def assume_full_rank(self) -> bool:
-        return True
+_MOST_ITERATIONS = 10
 
 
-def newton_solver(state: PyTree) -> lx.AbstractLinearSolver:
-    """A linear solver for this state once flattened."""
-    blocks = jax.tree.leaves(state, is_leaf=lambda x: isinstance(x, Tally))
-    active = [not isinstance(block, Tally) for block in blocks]
-    entries = np.repeat(active, [size_of(block) for block in blocks])
-    if entries.all():
-        return lx.LU()
-    return _BlockSolver(tuple(np.flatnonzero(entries).tolist()))
+class Newton(NamedTuple):
+    blocks: Blocks
+    tolerance: Float[Array, " size"]
+    """For the change in the state. In a stiff rate it would lie below the rounding."""
+    refresh: bool
+    """Whether each iteration gets a new matrix, as a step that cannot shrink needs."""
 
 
-def chord(
-    stepping: Stepping, state: PyTree, tolerance: Float[Array, " size"], dt: Array
-) -> diffrax.VeryChord:
-    """A root finder for one step's stages, whose unknowns are rates.
+def implicit_step(
+    tableau: diffrax.ButcherTableau,
+    field: Field,
+    z0: Array,
+    dt: Array,
+    last_rate: Array,
+    restart: Bool[Array, ""],
+    newton: Newton,
+) -> tuple[Trial, Solve]:
+    """Solve k = h F(z0 + Σ aⱼkⱼ + γk) for each stage after the first."""
+    a, guess = (square(x, z0.dtype) for x in (tableau.a_lower, tableau.a_predictor))
+    gamma = diagonal(tableau)
+    linearise = partial(newton.blocks.linearise, gamma * dt)
+    first_rate, first_solve = linearise(partial(field, 0), z0)
 
-    The state's tolerance, applied to a stiff rate itself, lies below its rounding.
-    """
-    rtol, atol = stepping.rtol, tolerance / dt
-    return diffrax.VeryChord(rtol, atol, _norm, linear_solver=newton_solver(state))  # pyright: ignore[reportArgumentType]
+    def stage(i: Array, carry: tuple[Stages, Array]) -> tuple[Stages, Array]:
+        ks, converged = carry
+        known = z0 + combine(row(a, i - 1), ks)
+
+        def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            k, _, count = carry
+            if newton.refresh:
+                rate, solve = linearise(partial(field, i), known + gamma * k)
+            else:
+                rate, solve = field(i, known + gamma * k), first_solve
+            change = solve(dt * rate - k)
+            return k + change, jnp.max(abs(change) / newton.tolerance), count + 1
+
+        k, size, _ = jax.lax.while_loop(
+            lambda carry: converged & (carry[1] > 1) & (carry[2] < _MOST_ITERATIONS),
+            iterate,
+            (
+                combine(row(guess, i - 1), ks),
+                jnp.array(jnp.inf, z0.dtype),
+                jnp.int32(0),
+            ),
+        )
+        return with_stage(ks, i, k), size <= 1
+
+    # The last stage's rate is smooth, where F(z0) magnifies the error in z0.
+    ks = first_stage(tableau, dt * jnp.where(restart, first_rate, last_rate))
+    ks, converged = jax.lax.fori_loop(1, tableau.num_stages, stage, (ks, True))
+    z1 = z0 + combine(tableau.b_sol.astype(z0.dtype), ks)
+    trial = conclude(tableau, z0, z1, dt, ks)
+    return trial._replace(error=jnp.where(converged, trial.error, jnp.inf)), first_solve
 
 
-def _norm(correction: Array) -> Array:
-    """Zero for mere noise, whose ratios would otherwise read as divergence."""
-    largest = jnp.abs(correction).max()
-    return jnp.where(largest < 1e-2, 0, largest)
+def diagonal(tableau: diffrax.ButcherTableau) -> float:
+    return float(np.asarray(tableau.a_diagonal)[-1])
 
 
 def interpolation_error(
-    rate: Callable[[Array, Array], Array],
-    path: Callable[[Array], Array],
-    t0: Array,
-    t1: Array,
+    tableau: diffrax.ButcherTableau,
+    trial: Trial,
+    increment: Callable[[float, Array], Array],
+    solve: Solve,
 ) -> Float[Array, " size"]:
-    """The error of a step's interpolant, from its defect d: about (I/h − F_y)⁻¹ d.
+    """The error of a step's cubic, from its defect d: about γh (I − γh F_z)⁻¹ d.
 
     An implicit step can end accurately and yet be far too long to interpolate.
+    `increment(θ, z)` is h F at the fraction θ of the step.
     """
     # A cubic's slope is worst here, and happens to be right in the middle.
-    t = t0 + 0.21 * (t1 - t0)
-    z, slope = jax.jvp(path, (t,), (jnp.ones_like(t),))
-    matrix = jnp.eye(z.size, dtype=z.dtype) / (t1 - t0) - jax.jacfwd(rate, 1)(t, z)
-    return jnp.linalg.solve(matrix, slope - rate(t, z))
+    theta, cubic = 0.21, diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+    at = jnp.array(theta, trial.z1.dtype)
+    path = cubic(t0=jnp.zeros_like(at), t1=jnp.ones_like(at), **trial.dense)
+    z, slope = jax.jvp(path.evaluate, (at,), (jnp.ones_like(at),))
+    return diagonal(tableau) * solve(slope - increment(theta, z))

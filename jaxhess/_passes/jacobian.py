@@ -5,6 +5,7 @@ D³ comes to cost D⁴. Here the identity stays symbolic until an operation need
 entries, and a contraction with it only relabels an axis of the other operand.
 """
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -25,6 +26,12 @@ class _Seed(NamedTuple):
     axis: int
     start: int
     length: int
+
+
+class _Sum(NamedTuple):
+    """Seeds that are added, as in the derivative of y ⊗ y."""
+
+    terms: tuple[_Seed, ...]
 
 
 class _Stack(NamedTuple):
@@ -51,20 +58,43 @@ def jacobian(
 
 def _shortcut(eqn: JaxprEqn, operands: list[Any], size: int) -> list[Any] | None:
     """The outputs, if the operation takes one seed and can do without its zeros."""
+    if eqn.primitive.name in ("add", "add_any") and all(map(_terms, operands)):
+        terms = _terms(operands[0]) + _terms(operands[1])
+        # Only tensors are worth it, and a chain of sums must not double the terms.
+        small = len(terms) > 4 or any(term.values.ndim < 2 for term in terms)
+        return None if small or len(set(map(_shape, terms))) > 1 else [_Sum(terms)]
+    if eqn.primitive.name == "split" and isinstance(seed := operands[0], _Seed):
+        sizes = eqn.params["sizes"]
+        starts = itertools.accumulate(sizes[:-1], initial=seed.start)
+        pairs = zip(starts, sizes, strict=True)
+        pieces = [seed._replace(start=int(i), length=int(n)) for i, n in pairs]
+        return pieces if seed.values.ndim == 1 else None
     varying = [i for i, operand in enumerate(operands) if _varies(operand)]
-    if len(varying) != 1 or not isinstance(operands[varying[0]], _Seed):
+    if len(varying) != 1 or not _terms(operands[varying[0]]):
         return None
-    side, params = varying[0], eqn.params
-    seed = operands[side]
+    [side] = varying
+    # Every operation is linear in its varying operand.
+    parts = [_on_seed(eqn, operands, side, x, size) for x in _terms(operands[side])]
+    if any(part is None for part in parts):
+        return None
+    if len(parts) == 1:
+        return parts
+    return [_Sum(tuple(parts)) if isinstance(parts[0], _Seed) else _total(parts, size)]
+
+
+def _on_seed(
+    eqn: JaxprEqn, operands: list[Any], side: int, seed: _Seed, size: int
+) -> Any:
+    params = eqn.params
     plain = [seed.values if i == side else x for i, x in enumerate(operands)]
     match eqn.primitive.name:
         case "slice" if seed.values.ndim == 1 and params["strides"] in (None, (1,)):
             [start], [stop] = params["start_indices"], params["limit_indices"]
-            return [seed._replace(start=seed.start + start, length=stop - start)]
+            return seed._replace(start=seed.start + start, length=stop - start)
         case "transpose":
             axis = params["permutation"].index(seed.axis)
         case "neg" | "mul" | "div" if all(
-            jnp.ndim(x) == 0 for x in operands if x is not seed
+            jnp.ndim(x) == 0 for i, x in enumerate(plain) if i != side
         ):
             axis = seed.axis
         case "dot_general" if not params["dimension_numbers"][1][0]:
@@ -72,13 +102,13 @@ def _shortcut(eqn: JaxprEqn, operands: list[Any], size: int) -> list[Any] | None
             if len(contracted[side]) == seed.values.ndim:
                 pairs = dict(zip(contracted[side], contracted[1 - side], strict=True))
                 dtype = params["preferred_element_type"]
-                return [_contract(seed, other, pairs, size, dtype)]
+                return _contract(seed, other, pairs, size, dtype)
             if contracted[side]:
                 return None
             axis = seed.axis + side * jnp.ndim(other)
         case _:
             return None
-    return [seed._replace(values=apply(eqn, plain)[0], axis=axis)]
+    return seed._replace(values=apply(eqn, plain)[0], axis=axis)
 
 
 def _contract(
@@ -108,10 +138,28 @@ def _stack(value: Any, size: int) -> _Stack:
         others = [1 + i for i in range(value.values.ndim) if i != value.axis]
         ones = jnp.eye(size, value.length, -value.start, bool)
         return _Stack(jnp.where(jnp.expand_dims(ones, others), value.values, 0), 0)
+    if isinstance(value, _Sum):
+        return _total(value.terms, size)
     if isinstance(value, _Stack):
         return value
     return _Stack(jnp.broadcast_to(value, (size, *jnp.shape(value))), 0)
 
 
+def _total(parts: Any, size: int) -> _Stack:
+    first, *rest = (jnp.moveaxis(*_stack(part, size), 0) for part in parts)
+    return _Stack(sum(rest, first), 0)
+
+
+def _terms(value: Any) -> tuple[_Seed, ...]:
+    if isinstance(value, _Sum):
+        return value.terms
+    return (value,) if isinstance(value, _Seed) else ()
+
+
+def _shape(seed: _Seed) -> tuple[int, ...]:
+    shape = seed.values.shape
+    return (*shape[: seed.axis], seed.length, *shape[seed.axis + 1 :])
+
+
 def _varies(value: Any) -> bool:
-    return isinstance(value, _Seed | _Stack)
+    return isinstance(value, _Seed | _Sum | _Stack)

@@ -23,6 +23,7 @@ from .._problem.flatten import Field, pack, size_of, unpack
 from .._problem.interpret import apply, interpret
 from .jacobian import jacobian
 from .quadrature import Nodes
+from .runge_kutta import matmul
 
 Blocks = list[list[Float[Array, "inputs outputs other_outputs other_inputs"]]]
 """G, for each pair of groups. The groups are the layers, then the other parameters."""
@@ -111,29 +112,34 @@ class Layers:
         (lam, (_, xs)), (f_uu, (f_u, xs_u)) = jacobian(
             jax.grad(local, has_aux=True), origin
         )
-        h_ytheta = jax.vmap(self.arrange)(node.h_ytheta)
+        h_ytheta = jax.vmap(self.arrange)(unpack(node.h_ytheta, self.free))
         return node.weight, xs, xs_u, lam, f_uu, f_u, h_ytheta
 
     def blocks(self, factors: PyTree) -> Blocks:
         """Σ w G over a stack of nodes."""
         weights, xs, xs_u, lam, f_uu, f_u, h_ytheta = factors
         spans, last = self._spans(), len(self.shapes) - 1
+        weigh = partial(jax.vmap(jnp.multiply), weights)
 
         def block(row: int, column: int) -> Array:
-            a, b = spans[row], spans[column]
-            terms = [
-                ("nad,ndbj", f_u[:, a], h_ytheta[column]),
-                ("nab,nj", f_uu[:, a, b] / 2, xs[column]),
-            ]
+            a, b, x, h = spans[row], spans[column], xs[column] / 2, h_ytheta[column]
             # A layer's input depends only on earlier layers and the other parameters.
-            if column != last and (row < column or row == last):
-                terms.append(("naj,nb", xs_u[column][:, a], lam[:, b]))
+            feeds = column != last and (row < column or row == last)
             if row == last:
-                weigh = partial(jax.vmap(jnp.multiply), weights)
-                sums = [jnp.einsum(f"{axes}->abj", weigh(p), q) for axes, p, q in terms]
-                return sum(sums[1:], sums[0])[None]
-            inner = sum(jnp.einsum(f"{axes}->nabj", *pair) for axes, *pair in terms)
-            return jnp.einsum("ni,nabj->iabj", weights[:, None] * xs[row], inner)
+                total = jnp.einsum("nad,ndbj->abj", weigh(f_u[:, a]), h)
+                total += jnp.einsum("nab,nj->abj", f_uu[:, a, b], weigh(x))
+                if feeds:
+                    total += jnp.einsum(
+                        "naj,nb->abj", xs_u[column][:, a], weigh(lam[:, b])
+                    )
+                return total[None]
+            inner = f_uu[:, a, b, None] * x[:, None, None]
+            inner += jax.vmap(matmul)(f_u[:, a], jax.lax.collapse(h, 2)).reshape(
+                inner.shape
+            )
+            if feeds:
+                inner += xs_u[column][:, a, None] * lam[:, None, b, None]
+            return jnp.einsum("ni,nabj->iabj", weigh(xs[row]), inner)
 
         return [
             [block(row, column) for column in range(last + 1)]

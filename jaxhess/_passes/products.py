@@ -1,4 +1,4 @@
-"""The Hessian of Ψ = Σₖ cₖ·y(tₖ) times many directions, from one Hessian ODE."""
+"""The Hessian of Ψ = Σₖ cₖ·y(tₖ) times many directions, from one dense pass."""
 
 import math
 from functools import partial
@@ -6,9 +6,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import size_of, unpack
+from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
 from .backward import Position, Sweep
 from .hessian_ode import contract, hessian_sweep
@@ -16,6 +17,7 @@ from .lanes import batch_shape, per_lane
 from .quadrature import GaussRule, Nodes, Progress, node_count
 from .request import Request, add
 from .scales import magnitude
+from .sensitivities import second_sensitivities
 from .status import report
 from .sums import choose_sum
 
@@ -74,6 +76,21 @@ def hessian_products(
         blocks = per_lane(_Lane.blocks, rank)(lanes, positions)
         total = add(request.multiply(_quadratic_form, blocks), total)
     return report(total, positions.run.status, positions.run.t, "Hessian pass", problem)
+
+
+def forward_products(
+    problem: Problem, ys: Array, cotangents: Array, request: Request
+) -> Inputs:
+    """The same products, from the second-order sensitivities."""
+    sides = jax.tree.map(lambda _: 1, (request.directions, request.like))
+    tensors = per_lane(partial(second_sensitivities, like=add(*sides)), request.rank)
+    matrices = per_lane(jnp.tensordot, request.rank)(cotangents, tensors(problem, ys))
+
+    def quadratic_form(matrix: Array, shift: Inputs) -> Array:
+        vector = pack(shift, matrix.dtype)
+        return vector @ matrix @ vector / 2
+
+    return request.multiply(quadratic_form, matrices)
 
 
 def _quadratic_form(blocks: PyTree, shift: Inputs) -> Float[Array, ""]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._problem.flatten import unpack
+from .._problem.flatten import size_of
 from .._problem.problem import Problem
 from .backward import Position, Sweep
 from .hessian_ode import Curvature, potential, probe_rate
@@ -30,7 +30,7 @@ class Nodes(NamedTuple):
     t: Float[Array, "*nodes"]
     y: Float[Array, "*nodes dim"]
     sigma: Float[Array, "*nodes dim"]
-    h_ytheta: PyTree
+    h_ytheta: Float[Array, "*nodes dim free"]
 
 
 class Progress(NamedTuple):
@@ -91,9 +91,7 @@ class GaussRule:
         stop = jnp.where(length < t - limit, t - length, limit)
         ts = t + (stop - t) * self.points
         end, (ys, (sigma, _, h_ytheta, _)) = self.sweep.advance(start, stop, ts)
-        nodes = Nodes(
-            (t - stop) * self.weights, ts, ys, sigma, unpack(h_ytheta, self.free)
-        )
+        nodes = Nodes((t - stop) * self.weights, ts, ys, sigma, h_ytheta)
         if not self.problem.stepping.adaptive:
             return Progress(end, wanted), nodes, jnp.asarray(True)
 
@@ -120,9 +118,7 @@ class GaussRule:
     def _empty_log(self, rows: int) -> _Log:
         """Unused rows are evaluated too, so they hold a point of the solution."""
         t, y = self.sweep.ts[-1], self.sweep.ys[-1]
-        h_ytheta = jax.tree.map(
-            lambda x: jnp.zeros((y.size, *x.shape), x.dtype), self.free
-        )
+        h_ytheta = jnp.zeros((y.size, size_of(self.free)), y.dtype)
         node = Nodes(jnp.zeros_like(t), t, y, jnp.zeros_like(y), h_ytheta)
         shape = (rows, self.points.size)
         nodes = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape), node)

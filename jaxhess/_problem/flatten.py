@@ -40,14 +40,16 @@ def pack(tree: PyTree, dtype: DTypeLike) -> Float[Array, " size"]:
 def unpack(vector: Float[Array, "*batch size"], like: PyTree) -> PyTree:
     """Undo `pack` along the last axis, to the shapes and dtypes of `like`."""
     leaves, tree = jax.tree.flatten(like)
-    parts, start = [], 0
-    for leaf in leaves:
-        shape = (*leaf.shape, 2) if _is_complex(leaf.dtype) else leaf.shape
-        stop = start + math.prod(shape)
-        part = vector[..., start:stop].reshape(vector.shape[:-1] + shape)
-        parts.append(_from_real(part, leaf.dtype))
-        start = stop
-    return tree.unflatten(parts)
+    shapes = [(*x.shape, 2) if _is_complex(x.dtype) else x.shape for x in leaves]
+    # One split, whose transpose is one concatenation; that of slices is a sum of pads.
+    sizes = [math.prod(shape) for shape in shapes]
+    parts = (
+        jax.lax.split(vector, sizes, vector.ndim - 1) if len(sizes) > 1 else [vector]
+    )
+    return tree.unflatten(
+        _from_real(part.reshape(vector.shape[:-1] + shape), leaf.dtype)
+        for leaf, shape, part in zip(leaves, shapes, parts, strict=False)
+    )
 
 
 def shapes_of(tree: PyTree) -> PyTree:

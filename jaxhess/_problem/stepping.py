@@ -3,15 +3,16 @@
 import dataclasses
 import warnings
 from numbers import Real
-from typing import Any, get_origin
+from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PyTree
+
+from . import solvers
 
 # The smallest relative tolerance, in rounding units.
 _FINEST = 4
@@ -47,6 +48,10 @@ class Stepping(eqx.Module):
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
     @property
+    def error_order(self) -> Any:
+        return self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
+
+    @property
     def step_cap(self) -> float:
         """Even a solve with no cap must end: a chattering one would run for ever."""
         return 10**7 if self.max_steps == jnp.inf and self.adaptive else self.max_steps
@@ -59,19 +64,13 @@ class Stepping(eqx.Module):
         if not self.adaptive and self.breaks.size:
             mean_dt = jnp.full_like(mean_dt, jnp.inf)
         first_dt = self.first_dt if self.adaptive else mean_dt
-        return dataclasses.replace(self, atol=atol, first_dt=first_dt, mean_dt=mean_dt)
-
-    def ready_solver(self, linear_solver: Any) -> diffrax.AbstractSolver:
-        """The solver, with the tolerances that `_for_flat_states` took out."""
-
-        def fill(finder: Any) -> Any:
-            rtol = self.rtol if finder.rtol is None else finder.rtol
-            atol = self.atol if finder.atol is None else finder.atol
-            if hasattr(finder, "linear_solver"):
-                finder = _replace(finder, linear_solver=linear_solver)
-            return _replace(finder, rtol=rtol, atol=atol)
-
-        return _map_instances(fill, self.solver, optx.AbstractRootFinder)
+        return dataclasses.replace(
+            self,
+            atol=atol,
+            first_dt=first_dt,
+            mean_dt=mean_dt,
+            solver=solvers.for_derivatives(self.solver),
+        )
 
 
 def warn_if_out_of_reach(rtol: Any, y0: PyTree) -> None:
@@ -117,23 +116,12 @@ def make_stepping(
         max_dt=setting("dtmax", jnp.inf),
         breaks=jnp.concatenate([jnp.zeros(0), *breaks], dtype=dtype),
         direction=jnp.asarray(direction, dtype),
-        solver=_for_flat_states(solver),
+        solver=solvers.for_flat_states(solver),
         gains=_gains(inner) if adaptive else None,
         max_steps=max_steps if adaptive else jnp.inf,
         epsilon=epsilon,
     )
     return jax.lax.stop_gradient(stepping)
-
-
-def with_root_finder(
-    solver: diffrax.AbstractSolver, finder: optx.AbstractRootFinder
-) -> diffrax.AbstractSolver:
-    return _map_instances(lambda _: finder, solver, optx.AbstractRootFinder)
-
-
-def takes_split_field(solver: diffrax.AbstractSolver) -> bool:
-    """Whether the solver wants an explicit and an implicit term, as KenCarp does."""
-    return get_origin(solver.term_structure) is diffrax.MultiTerm
 
 
 def _breaks(controller: Any) -> tuple[list[Array], Any]:
@@ -150,39 +138,3 @@ def _breaks(controller: Any) -> tuple[list[Array], Any]:
 def _gains(controller: Any) -> tuple[float, float, float]:
     gains: Any = tuple(getattr(controller, f"{name}coeff", None) for name in "pid")
     return gains if all(isinstance(gain, int | float) for gain in gains) else (0, 1, 0)
-
-
-def _for_flat_states(solver: diffrax.AbstractSolver) -> diffrax.AbstractSolver:
-    """A hashable solver for one vector, which is never differentiated."""
-
-    def strip(finder: Any) -> Any:
-        rtol, atol = (
-            tol if isinstance(tol, int | float) else None
-            for tol in (finder.rtol, finder.atol)
-        )
-        return _replace(finder, rtol=rtol, atol=atol, norm=optx.rms_norm)
-
-    def plain_loop(runge_kutta: Any) -> Any:
-        return _replace(runge_kutta, scan_kind="lax")
-
-    # Costates and Hessians have no split into positions and momenta.
-    solver = _map_instances(lambda _: diffrax.Heun(), solver, diffrax.SemiImplicitEuler)
-    solver = _map_instances(strip, solver, optx.AbstractRootFinder)
-    return _map_instances(plain_loop, solver, diffrax.AbstractRungeKutta)
-
-
-def _map_instances(fn: Any, tree: PyTree, cls: type) -> PyTree:
-    def matches(node: Any) -> bool:
-        # Not isinstance, by which a wrapped solver passes for the one that it wraps.
-        return cls in type(node).__mro__
-
-    return jax.tree.map(lambda x: fn(x) if matches(x) else x, tree, is_leaf=matches)
-
-
-def _replace(module: Any, **changes: Any) -> Any:
-    return eqx.tree_at(
-        lambda m: [getattr(m, name) for name in changes],
-        module,
-        list(changes.values()),
-        is_leaf=lambda x: x is None,
-    )

@@ -1,7 +1,7 @@
 """Choose the passes that evaluate a form.
 
 Few directions get a pass each. Many share one dense pass: the sensitivities at first
-order, and the Hessian ODE at second.
+order, and the Hessian ODE at second. A small problem needs no backward pass at all.
 """
 
 import math
@@ -12,18 +12,23 @@ import jax
 from jaxtyping import Array, PyTree
 
 from .._passes.costate import costate
-from .._passes.forward import lift, march, sensitivities, tangent
+from .._passes.forward import lift, march, tangent
 from .._passes.hessian_ode import contract
 from .._passes.lanes import batch_shape, fit, in_chunks, per_lane, resized, unbatched
-from .._passes.products import hessian_products
+from .._passes.products import forward_products, hessian_products
 from .._passes.request import Request
 from .._passes.scales import magnitude, typical_sizes
+from .._passes.sensitivities import sensitivities
 from .._problem.flatten import pack, shapes_of, size_of
 from .._problem.problem import Inputs, Problem
 from .form import Form
 
 # The most entries that one array of a pass's own making should have.
 _BUDGET = 2**21
+# With so few derivatives in a lane, and in all lanes, a step is mostly overhead.
+_FEW, _FEW_IN_ALL = 96, 2048
+# An implicit backward pass is dearer: it resolves a transient after every output.
+_FEW_IF_IMPLICIT = 8192
 
 
 def evaluate(form: Form) -> PyTree:
@@ -36,15 +41,17 @@ def evaluate(form: Form) -> PyTree:
             "flow_curvature=False needs an explicit solver, and its Hessian cannot be "
             "differentiated again. Use flow_curvature=True."
         )
-    if form.order == 1 and _jacobian_pays(form):
+    if form.order == 1 and (_forward_pays(form) or _jacobian_pays(form)):
         return _by_jacobian(form)
-    if form.order == 2 and form.open != 0 and _hessian_ode_pays(form):
-        axis, _ = _widest_axis(form, form.slots[0])
+    if form.order == 2 and form.open != 0:
+        cotangents = form.slots[0]
+        axis, count = _widest_axis(form, cotangents)
         request = Request(form.directions[0], form.like, form.rank, axis)
-        flow_curvature = form.options.flow_curvature
-        return hessian_products(
-            form.problem, form.ys, form.slots[0], request, flow_curvature
-        )
+        if _forward_pays(form):
+            return forward_products(form.problem, form.ys, cotangents, request)
+        if _dense_pays(form, count) and not form.problem.stepping.implicit:
+            curved = form.options.flow_curvature
+            return hessian_products(form.problem, form.ys, cotangents, request, curved)
     return _by_direction(form)
 
 
@@ -62,20 +69,31 @@ def _widest_axis(form: Form, *fixed: PyTree) -> tuple[int | None, int]:
 
 def _dense_pays(form: Form, directions: int) -> bool:
     """A dense pass evaluates about as many derivatives as D directions do."""
-    # An implicit solver would have to factorise a matrix of the dense state's size.
-    if form.problem.stepping.implicit:
-        return False
     if form.options.method != "auto":
         return form.options.method == "dp"
     return directions >= max(form.ys.shape[-1], 2)
 
 
-def _hessian_ode_pays(form: Form) -> bool:
-    return _dense_pays(form, _widest_axis(form, form.slots[0])[1])
+def _forward_pays(form: Form) -> bool:
+    """Whether all the derivatives of the form's order are few enough to carry along."""
+    if form.options.method != "auto" or form.problem.states != "auto":
+        return False
+    inputs = size_of(eqx.combine(*unbatched(form.slots[1:], form.rank)))
+    stored = _solves(form) * size_of(unbatched(form.ys, form.rank)) * inputs**form.order
+    carried = form.ys.shape[-1] * math.comb(inputs + form.order - 1, form.order)
+    if form.problem.stepping.implicit:
+        return stored <= _BUDGET and carried <= _FEW_IF_IMPLICIT
+    return stored <= _BUDGET and carried <= min(
+        _FEW, _FEW_IN_ALL / max(_solves(form), 1)
+    )
+
+
+def _solves(form: Form) -> int:
+    return math.prod(batch_shape((form.problem, form.ys), form.rank))
 
 
 def _jacobian_pays(form: Form) -> bool:
-    solves = math.prod(batch_shape((form.problem, form.ys), form.rank))
+    solves = _solves(form)
     directions = math.prod(batch_shape(form, form.rank)) // max(solves, 1)
     columns = size_of(unbatched(form.slots[1], form.rank))
     entries = solves * size_of(unbatched(form.ys, form.rank)) * columns
@@ -84,15 +102,15 @@ def _jacobian_pays(form: Form) -> bool:
 
 
 @eqx.filter_jit
-def _jacobians(problem: Problem, marks: Inputs, rank: int) -> Inputs:
+def _jacobians(problem: Problem, ys: Array, marks: Inputs, rank: int) -> Inputs:
     """Jitted so that a tangent and a costate trace it once, and XLA runs it once."""
-    return per_lane(lambda problem: sensitivities(problem, marks), rank)(problem)
+    return per_lane(partial(sensitivities, like=marks), rank)(problem, ys)
 
 
 def _by_jacobian(form: Form) -> PyTree:
     cotangent, direction = form.slots
     jacobians = _jacobians(
-        form.problem, jax.tree.map(lambda _: True, direction), form.rank
+        form.problem, form.ys, jax.tree.map(lambda _: True, direction), form.rank
     )
 
     def push(direction: Inputs) -> Array:
@@ -131,10 +149,10 @@ def _one_direction(form: Form, like: PyTree) -> PyTree:
         unit, size = _normalised(direction, _relative_size(form.problem, direction))
         problem, scale = lift(problem, unit), scale * size
     if form.open == 0:
-        return scale * tangent(problem)
+        return scale * tangent(problem, form.ys)
     unit, size = _normalised(form.slots[0], magnitude(form.slots[0]))
     if form.directions and problem.states == "reverse":
-        ys = march(problem).ys
+        ys = march(problem, form.ys).ys
     else:
         # A replay needs the outputs only to see that the forward solve succeeded.
         ys = jax.tree.map(lambda _: form.ys, problem.inputs.y0)

@@ -16,8 +16,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
+from .._passes.blocks import Tally
 from .._passes.costate import costate_rate
-from .._passes.implicit import Tally
 from .._passes.scales import magnitude
 from .._passes.status import check_drift, check_finite, report
 from .._passes.stepper import Stepper, integrate

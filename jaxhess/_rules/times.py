@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._passes.lanes import fit, per_lane, unbatched
 from .._passes.status import OK, check_finite, report
-from .._passes.stepper import Rate
 from .._problem.problem import Inputs, Problem
 from .form import Form
 from .options import Options
 
+Rate = Callable[[Array, Array], Array]
 Attach = Callable[[Problem, Array, Options], Array]
 
 

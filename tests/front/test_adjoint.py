@@ -1,8 +1,11 @@
+from functools import partial
+
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pytest
 from helpers import assert_close
 
@@ -41,9 +44,11 @@ def assert_agrees_with_stock(changes, tol=1e-7):
 
     stock = jax.jacfwd(jax.jacfwd(loss, has_aux=True), has_aux=True)
     expected, solution = jax.jit(lambda x: stock(x, diffrax.ForwardMode()))(X)
-    hessian, ours = jaxhess.hessian(loss, has_aux=True)(X, jaxhess.HessianAdjoint())
-    assert_close(ours, solution, 1e-12)
-    assert_close(hessian, expected, tol)
+    for states in ("auto", "stored"):
+        adjoint = jaxhess.HessianAdjoint(states)
+        hessian, ours = jaxhess.hessian(loss, has_aux=True)(X, adjoint)
+        assert_close(ours, solution, 1e-12)
+        assert_close(hessian, expected, tol)
 
 
 def test_every_kind_of_save_in_a_backward_solve():
@@ -97,6 +102,22 @@ def test_a_split_field_with_an_implicit_explicit_solver():
         return 1 / (x[2] / x[1] + (1 / x[0] - x[2] / x[1]) * jnp.exp(x[1]))
 
     assert_close(jaxhess.hessian(end)(X), jax.hessian(exact)(X), 1e-6)
+
+
+def test_fixed_implicit_steps():
+    finder = optx.Newton(rtol=1e-10, atol=1e-10)
+    changes = {
+        "solver": diffrax.ImplicitEuler(root_finder=finder),
+        "dt0": 1e-3,
+        "stepsize_controller": diffrax.ConstantStepSize(),
+    }
+
+    def end(x, adjoint, **changes):
+        return solve(x, adjoint, **changes).ys[0]
+
+    expected = jax.jit(jax.jacfwd(jax.jacfwd(end)))(X, diffrax.ForwardMode())
+    ours = jaxhess.hessian(partial(end, **changes))(X, jaxhess.HessianAdjoint())
+    assert_close(ours, expected, 1e-5)
 
 
 def test_a_symplectic_solver_is_differentiated_to_its_own_order():

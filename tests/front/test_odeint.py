@@ -65,6 +65,7 @@ def total_decay(k, ts):
         (diffrax.Euler(), 1e-8, 1e-3),
         (diffrax.Kvaerno5(), 1e-9, 1e-6),
         (diffrax.KenCarp3(), 1e-9, 1e-6),
+        (diffrax.Sil3(), 1e-7, 1e-4),
     ],
     ids=lambda x: type(x).__name__ if isinstance(x, diffrax.AbstractSolver) else "",
 )

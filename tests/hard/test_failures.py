@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, both_solves, by_diffrax, by_odeint, every_route
+from helpers import (
+    assert_close,
+    both_solves,
+    by_odeint,
+    every_route,
+    uncapped,
+)
 
 import jaxhess
-
-
-def uncapped(solve):
-    return partial(solve, max_steps=None) if solve is by_diffrax else solve
 
 
 def failure_time(error):
@@ -49,11 +51,18 @@ def test_a_square_root_that_reaches_zero(solve, hessian):
 
 @both_solves
 def test_an_explicit_solver_names_stiffness(solve):
-    def field(y, t):
-        return jnp.stack([-1e6 * (y[0] - y[1]), -y[1] / 100])
+    """At once: no derivative pass may toil on without waiting for the solve."""
+
+    def end(rate):
+        def field(y, t):
+            return jnp.stack([-rate * (y[0] - y[1]), -y[1] / 100])
+
+        return uncapped(solve)(field, jnp.array([0.0, 1]), [0.0, 500.0], tol=1e-6)[
+            -1, 0
+        ]
 
     with pytest.raises(RuntimeError, match=r"stiff at t = .*Kvaerno5"):
-        uncapped(solve)(field, jnp.array([0.0, 1]), [0.0, 500.0], tol=1e-6)
+        jaxhess.hessian(end)(1e6)
 
 
 def test_a_long_oscillation_is_not_taken_for_stiffness():
@@ -83,10 +92,15 @@ def second_order_only(x, **options):
 @pytest.mark.parametrize(
     ("name", "derivative", "loss"),
     [
-        ("tangent", lambda f: lambda x: jax.jvp(f, (x,), (x + 1,))[1], wobbly),
+        (
+            "tangent",
+            lambda f: lambda x: jax.jvp(f, (x,), (x + 1,))[1],
+            partial(wobbly, states="stored"),
+        ),
         ("sensitivity", jax.jacfwd, wobbly),
-        ("costate", jax.grad, wobbly),
+        ("costate", jax.grad, partial(wobbly, states="stored")),
         ("Hessian", jax.hessian, second_order_only),
+        ("Hessian", jax.hessian, partial(second_order_only, states="stored")),
         ("second-level", partial(jaxhess.hessian, method="bp2"), second_order_only),
     ],
 )

@@ -8,7 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, by_diffrax, by_odeint, every_route, lorenz
+from helpers import (
+    assert_close,
+    by_diffrax,
+    by_odeint,
+    by_replay,
+    every_route,
+    lorenz,
+    uncapped,
+)
 
 import jaxhess
 
@@ -117,6 +125,17 @@ def test_fast_rates_over_a_long_horizon_with_many_observations(solve):
     assert_close(scale * jaxhess.hessian(loss)(x), scale * jax.hessian(exact)(x), 1e-6)
 
 
+def test_a_costate_that_relaxes_faster_than_float32_can_tell_the_time(float32):
+    def end(x):
+        def field(y, t):
+            return jnp.stack([-x * y[0], 1e5 * (y[0] ** 2 - y[1])])
+
+        y0 = jnp.array([1.0, 1.0])
+        return by_replay(field, y0, [0.0, 300.0], tol=1e-5, solver=KVAERNO)[-1, 1]
+
+    assert_close(jax.grad(end)(0.002), -600 * np.exp(-1.2), 1e-3)
+
+
 def test_an_implicit_solver_is_right_between_its_own_long_steps():
     """The costate lives on y₂, and feels y₁ = cos t at all times, not just at steps."""
 
@@ -125,14 +144,14 @@ def test_an_implicit_solver_is_right_between_its_own_long_steps():
             tracking = -1e5 * (y[0] - jnp.cos(t)) - jnp.sin(t)
             return jnp.stack([tracking, x**2 * y[0] ** 2])
 
-        return by_odeint(
+        return by_replay(
             field, jnp.array([1.0, 0]), [0.0, 20.0], tol=1e-8, solver=KVAERNO
         )[-1, 1]
 
     assert_close(jaxhess.hessian(end)(0.0), 20 + np.sin(40) / 2, 1e-6)
 
 
-@pytest.mark.parametrize("method", ["dp", "bp2"])
+@pytest.mark.parametrize("method", ["auto", "dp", "bp2"])
 def test_an_implicit_solver_factorises_nothing_that_grows_with_the_parameters(method):
     def loss(theta):
         def field(y, t):
@@ -155,19 +174,13 @@ def test_an_implicit_solver_factorises_nothing_that_grows_with_the_parameters(me
 @every_route
 def test_a_thousand_periods_with_no_step_cap(solve, hessian):
     horizon = 2000 * np.pi
-    options = {"max_steps": None} if solve is by_diffrax else {}
 
     def end(omega):
         def field(y, t):
             return jnp.stack([y[1], -(omega**2) * y[0]])
 
-        return solve(
-            field,
-            jnp.array([1.0, 0]),
-            [0.0, horizon],
-            solver=diffrax.Dopri8(),
-            **options,
-        )[-1, 0]
+        y0, solver = jnp.array([1.0, 0]), diffrax.Dopri8()
+        return uncapped(solve)(field, y0, [0.0, horizon], solver=solver)[-1, 0]
 
     assert_close(hessian(end)(1.0), -(horizon**2), 1e-5)
 

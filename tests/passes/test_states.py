@@ -5,7 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, by_diffrax, by_odeint, temporary_bytes
+from helpers import assert_close, by_diffrax, by_odeint, by_replay, temporary_bytes
 
 import jaxhess
 
@@ -22,7 +22,7 @@ def oscillator(solve, omega, horizon):
     [
         (by_odeint, "mxstep", "reverse"),
         (by_diffrax, "max_steps", "reverse"),
-        (by_odeint, "mxstep", "auto"),
+        (by_odeint, "mxstep", "stored"),
     ],
 )
 def test_memory_follows_neither_the_horizon_nor_the_step_cap(solve, cap, states):
@@ -35,8 +35,8 @@ def test_memory_follows_neither_the_horizon_nor_the_step_cap(solve, cap, states)
 
 
 def test_a_solve_far_longer_than_the_checkpoints_cover():
-    horizon = 3000.0
-    loss = partial(oscillator, partial(by_odeint, hmax=0.1), horizon=horizon)
+    horizon = 1000.0
+    loss = partial(oscillator, partial(by_replay, hmax=0.02), horizon=horizon)
     assert_close(jaxhess.hessian(loss)(1.0), -(horizon**2) * np.cos(horizon), 1e-5)
 
 

@@ -13,6 +13,7 @@ from helpers import (
     both_solves,
     by_diffrax,
     by_odeint,
+    by_replay,
     by_rk4,
     mixed_hessian,
     mixed_loss,
@@ -65,6 +66,7 @@ def batched_loss(solve, x):
     ("solve", "hessian"),
     [
         (by_odeint, jax.hessian),
+        (by_replay, jax.hessian),
         (by_diffrax, lambda f: jax.jacrev(jax.jacrev(f))),
         (by_odeint, partial(jaxhess.hessian, method="fwd_rev")),
         (by_odeint, partial(jaxhess.hessian, method="bp2")),
@@ -77,18 +79,20 @@ def test_batches_inside_the_loss(solve, hessian):
     )
 
 
-def test_a_batch_of_hessians():
+@both_solves
+def test_a_batch_of_hessians(solve):
     xs = MIXED_X * np.array([[1], [0.5], [1.3]])
-    hessians = jax.jit(jax.vmap(jax.hessian(partial(mixed_loss, by_odeint))))(xs)
+    hessians = jax.jit(jax.vmap(jax.hessian(partial(mixed_loss, solve))))(xs)
     assert_close(hessians, jax.vmap(partial(oracle, mixed_loss))(xs))
 
 
-def test_the_hessian_of_a_vector_of_outputs():
+@both_solves
+def test_the_hessian_of_a_vector_of_outputs(solve):
     def end(solve, x):
         return solve(pendulum, x[:2], [0.0, 0.5, 1.0], x[2], x[3])[1:]
 
     x = jnp.array([1.0, 0.2, 1.5, 0.3])
-    assert_close(jax.jit(jax.hessian(partial(end, by_odeint)))(x), oracle(end, x))
+    assert_close(jax.jit(jax.hessian(partial(end, solve)))(x), oracle(end, x))
 
 
 @pytest.mark.parametrize(
@@ -111,16 +115,18 @@ def test_solves_inside_scan_cond_and_checkpoint(solve, method):
     )
 
 
-def test_one_product_with_a_tiny_direction_and_a_tiny_loss():
+@both_solves
+def test_one_product_with_a_tiny_direction_and_a_tiny_loss(solve):
     def product(solve, v):
         gradient = jax.grad(lambda x: 1e-20 * mixed_loss(solve, x))
         return jax.jvp(gradient, (MIXED_X,), (v,))[1]
 
     v = 1e-20 * jnp.arange(5.0)
-    assert_close(jax.jit(partial(product, by_odeint))(v), 1e-20 * mixed_hessian() @ v)
+    assert_close(jax.jit(partial(product, solve))(v), 1e-20 * mixed_hessian() @ v)
 
 
-def test_the_two_derivatives_in_different_arguments():
+@both_solves
+def test_the_two_derivatives_in_different_arguments(solve):
     def cross(solve, y0, stiffness):
         def energy(y0, stiffness):
             return jnp.sum(
@@ -130,4 +136,4 @@ def test_the_two_derivatives_in_different_arguments():
         return jax.jacfwd(jax.grad(energy, 1))(y0, stiffness)
 
     point = jnp.array([1.0, 0.2]), jnp.array([1.5, 0.8, 1.1])
-    assert_close(jax.jit(partial(cross, by_odeint))(*point), cross(by_rk4, *point))
+    assert_close(jax.jit(partial(cross, solve))(*point), cross(by_rk4, *point))

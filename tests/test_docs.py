@@ -5,14 +5,24 @@ import jax
 import jax.numpy as jnp
 from helpers import assert_close, by_rk4
 
-README = Path(__file__).parents[1] / "README.md"
+ROOT = Path(__file__).parents[1]
+
+
+def run_first_example(page):
+    text = (ROOT / page).read_text("utf-8")
+    printed = []
+    scope = {"print": printed.append, "__name__": "__main__"}
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], scope)
+    return printed, scope
+
+
+def test_the_rule_by_hand_passes_its_check():
+    [report], _ = run_first_example("docs/methods.md")
+    assert report.ok
 
 
 def test_the_first_example_prints_the_right_hessian(float32):
-    code = re.search(r"```python\n(.*?)```", README.read_text("utf-8"), re.DOTALL)[1]
-    printed = []
-    scope = {"print": printed.append, "__name__": "__main__"}
-    exec(code, scope)
+    printed, scope = run_first_example("README.md")
 
     def loss(params):
         ys = by_rk4(

@@ -1,0 +1,61 @@
+"""Contract a tensor with a vector without first transposing the tensor.
+
+Unless the contracted axis is next to the vector, XLA copies the tensor at every stage.
+Swapped, or as a batch of products over the leading axes, it needs no copy.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jaxtyping import Array, PyTree
+
+from .._problem.interpret import apply, interpret
+
+
+def without_transposes(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """The same function, traced once however often it is called."""
+    jitted = jax.jit(fn)
+
+    def rewritten(*args: PyTree) -> Array:
+        traced = jax.make_jaxpr(jitted)(*args)
+        if not _transposes(traced.jaxpr):
+            return jitted(*args)
+        return interpret(traced, jax.tree.leaves(args), _rule)[0]
+
+    return rewritten
+
+
+def _transposes(jaxpr: Any) -> bool:
+    return any(
+        _awkward_axis(eqn) or any(map(_transposes, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
+def _awkward_axis(eqn: Any) -> tuple[int, int] | None:
+    """The tensor's side and axis, if this contracts a vector with an awkward axis."""
+    if eqn.primitive.name == "dot_general":
+        contracted, (batch, _) = eqn.params["dimension_numbers"]
+        ranks = [var.aval.ndim for var in eqn.invars]
+        for side, axes in enumerate(contracted):
+            natural = (0,) if side else (ranks[side] - 1,)
+            fits = ranks[side] > 2 and ranks[1 - side] == len(axes) == 1 and not batch
+            if fits and tuple(axes) != natural:
+                return side, axes[0]
+    return None
+
+
+def _rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    if (found := _awkward_axis(eqn)) is None:
+        return apply(eqn, operands)
+    side, axis = found
+    tensor, vector = operands[side], operands[1 - side]
+    options = {key: eqn.params[key] for key in ("precision", "preferred_element_type")}
+    if axis == tensor.ndim - 1:
+        return [jnp.matmul(tensor, vector, **options)]
+    vectors, batch = jnp.broadcast_to(vector, tensor.shape[: axis + 1]), range(axis)
+    numbers = ((axis,), (axis,)), (batch, batch)
+    return [jax.lax.dot_general(vectors, tensor, numbers, **options)]
