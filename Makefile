@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench accuracy peers
 
 demo: $(VENV)/.test
 	$(BIN)/jaxhess demo
@@ -15,13 +15,20 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-bench: $(VENV)/.test
+bench: $(VENV)/.bench
 	$(BIN)/python bench/run.py $(BENCH)
+
+accuracy: $(VENV)/.test
+	$(BIN)/python bench/accuracy.py
+
+# Only their wheels: from source they need much besides Python.
+peers: $(VENV)/.bench
+	$(BIN)/python -m pip install --quiet --only-binary casadi,heyoka --editable ".[peers]"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each set of extras in pyproject.toml.
-$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,86 +1,92 @@
-"""The ways to a Hessian that are compared. Each returns a function of (x, data)."""
+"""What is compared: a solve, and a derivative taken through it."""
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
-from workloads import Workload
+import numpy as np
+from jaxtyping import Array
+from solves import (
+    by_interval,
+    by_jax,
+    by_jaxhess,
+    by_rk4,
+    by_stock_stages,
+    in_one_solve,
+)
+from workloads import Solve
 
 import jaxhess
 
-Hessian = Callable[[Array, PyTree], Array]
-"""(flat x, data) ↦ the matrix."""
+Loss = Callable[[Array], Array]
 
 
-def with_jaxhess(workload: Workload, hessian: Callable[..., Hessian]) -> Hessian:
-    def solve(field: Callable[..., Array], y0: Array, ts: Array, args: PyTree) -> Array:
-        tol, solver = workload.tolerance, workload.solver()
-        return jaxhess.odeint(field, y0, ts, args, rtol=tol, atol=tol, solver=solver)[
-            1:
-        ]
-
-    return hessian(_flat_loss(workload, solve))
+class Contender(NamedTuple):
+    solve: Solve
+    derivative: Callable[[Loss], Loss]
 
 
-def stacked(
-    workload: Workload, chunk: int | None, max_steps: int = 64, leap: bool = False
-) -> Hessian:
-    """Forward mode over diffrax's default adjoint, with one solve for each interval.
-
-    With `leap`, each solve first tries its whole interval as one step.
-    """
-
-    def solve(field: Callable[..., Array], y0: Array, ts: Array, args: PyTree) -> Array:
-        def interval(y: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
-            tol = workload.tolerance
-            solution = diffrax.diffeqsolve(
-                diffrax.ODETerm(lambda t, y, args: field(y, t, args)),
-                workload.solver(scan_kind="bounded"),
-                *span,
-                dt0=span[1] - span[0] if leap else None,
-                y0=y,
-                args=args,
-                stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
-                max_steps=max_steps,
-            )
-            y = jax.tree.leaves(solution.ys)[0][0]
-            return y, y
-
-        return jax.lax.scan(interval, y0, (ts[:-1], ts[1:]))[1]
-
-    loss = _flat_loss(workload, solve)
-    if chunk is None:
-        return jax.hessian(loss)
-
-    def hessian(x: Array, data: PyTree) -> Array:
-        def column(e: Array) -> Array:
-            return jax.jvp(lambda x: jax.grad(loss)(x, data), (x,), (e,))[1]
-
-        return jax.lax.map(column, jnp.eye(x.size), batch_size=chunk)
-
-    return hessian
+def probes(size: int) -> np.ndarray:
+    """The random directions along which results are compared with the reference."""
+    return np.random.default_rng(1).normal(size=(6, size))
 
 
-def _flat_loss(workload: Workload, solve: Callable[..., Array]) -> Hessian:
-    _, unravel = ravel_pytree(workload.x)
-    return lambda x, data: workload.loss(solve, unravel(x), data)
+def product(loss: Loss, x: Array, v: Array) -> Array:
+    return jax.jvp(jax.grad(loss), (x,), (v,))[1]
 
 
-def reference(workload: Workload) -> Hessian:
-    return stacked(workload._replace(tolerance=1e-12), chunk=32, max_steps=256)
+def in_chunks(loss: Loss) -> Loss:
+    return lambda x: jax.lax.map(
+        partial(product, loss, x), jnp.eye(x.size), batch_size=32
+    )
 
 
-OURS: dict[str, Callable[[Workload], Hessian]] = {
-    "jaxhess.hessian": partial(with_jaxhess, hessian=jaxhess.hessian),
-    "jax.hessian on a jaxhess solve": partial(with_jaxhess, hessian=jax.hessian),
+def twice(mode: Callable[[Loss], Loss]) -> Callable[[Loss], Loss]:
+    return lambda loss: mode(mode(loss))
+
+
+def under(adjoint: diffrax.AbstractAdjoint) -> Solve:
+    return partial(in_one_solve, adjoint=adjoint)
+
+
+leaping = partial(by_interval, leap=True)
+DEFAULT = "jaxhess.hessian"
+METHODS = {
+    f"method={method}": Contender(by_jaxhess, partial(jaxhess.hessian, method=method))
+    for method in ("dp", "fwd_rev", "rev_fwd", "bp2", "stacked", "fd")
 }
-BASELINES: dict[str, Callable[[Workload], Hessian]] = {
-    "stacked, all columns": partial(stacked, chunk=None),
-    "stacked, 32 columns": partial(stacked, chunk=32),
-    "stacked, 32 columns, leaping": partial(stacked, chunk=32, max_steps=16, leap=True),
+BASELINES = {
+    "bounded": Contender(by_interval, jax.hessian),
+    "bounded, 32 columns": Contender(by_interval, in_chunks),
+    "bounded, 32 columns, leaping": Contender(leaping, in_chunks),
+    "DirectAdjoint": Contender(under(diffrax.DirectAdjoint()), jax.hessian),
+    "forward mode twice": Contender(under(diffrax.ForwardMode()), twice(jax.jacfwd)),
+    "JAX's odeint, reversed twice": Contender(by_jax, twice(jax.jacrev)),
 }
-CONTENDERS = OURS | BASELINES
+HESSIANS = {
+    DEFAULT: Contender(by_jaxhess, jaxhess.hessian),
+    "jax.hessian on a jaxhess solve": Contender(by_jaxhess, jax.hessian),
+    **METHODS,
+    **BASELINES,
+    "fixed-step RK4": Contender(by_rk4, in_chunks),
+}
+
+OUR_SOLVES = {"odeint": by_jaxhess, "HessianAdjoint": under(jaxhess.HessianAdjoint())}
+_CHECKPOINTED = {"checkpointed": under(diffrax.RecursiveCheckpointAdjoint())}
+_BOUNDED = {"bounded": by_interval, "bounded, leaping": leaping}
+_BACKSOLVE = {"backsolve": under(diffrax.BacksolveAdjoint())}
+_TASKS = {
+    "solve": (lambda loss: loss, _CHECKPOINTED),
+    "gradient": (jax.grad, _CHECKPOINTED | _BACKSOLVE | _BOUNDED),
+    "product": (lambda loss: lambda x: product(loss, x, probes(x.size)[0]), _BOUNDED),
+}
+SWITCHING = {
+    f"{task}: {name}": Contender(solve, derivative)
+    for task, (derivative, stock) in _TASKS.items()
+    for name, solve in (OUR_SOLVES | stock).items()
+}
+STAGES = {"jaxhess on diffrax's stages": Contender(by_stock_stages, jaxhess.hessian)}
+CONTENDERS = HESSIANS | SWITCHING | STAGES
