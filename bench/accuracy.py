@@ -66,27 +66,30 @@ CASES = {
 CASES["stiff"] = CASES["contracting"]._replace(x=[1e5, 0.7], solver=diffrax.Kvaerno5())
 
 
-def loss(case: Case, x: Array, tol: float) -> Array:
-    options = {"rtol": tol, "atol": tol, "solver": case.solver}
+def loss(case: Case, states: str, x: Array, tol: float) -> Array:
+    options = {"rtol": tol, "atol": tol, "solver": case.solver, "states": states}
     ys = jaxhess.odeint(case.field, case.start(x), [0.0, case.end], x, **options)
     return ys[-1, -1] ** 2
 
 
-def errors(case: Case) -> list[float]:
+def errors(case: Case, states: str) -> list[float]:
     """In units of x, so that entries for small and for large inputs count alike."""
     x = jnp.array(case.x)
     units = np.outer(x, x)
     exact = units * jax.hessian(lambda x: case.exact(x) ** 2)(x)
-    hessian = jaxhess.hessian(partial(loss, case))
+    hessian = jaxhess.hessian(partial(loss, case, states))
     misses = [np.abs(units * hessian(x, tol) - exact).max() for tol in TOLERANCES]
     return [float(miss / np.abs(exact).max()) for miss in misses]
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    print(f"{'tolerance':12}" + "".join(f"{tol:8.0e}" for tol in TOLERANCES))
+    print(f"{'tolerance':20}" + "".join(f"{tol:8.0e}" for tol in TOLERANCES))
     for name, case in CASES.items():
-        print(f"{name:12}" + "".join(f"{error:8.0e}" for error in errors(case)))
+        # These problems are small, so only "stored" takes backward passes.
+        for states in ("auto", "stored"):
+            row = "".join(f"{error:8.0e}" for error in errors(case, states))
+            print(f"{name:12}{states:8}{row}")
 
 
 if __name__ == "__main__":

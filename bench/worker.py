@@ -14,7 +14,7 @@ import numpy as np
 from contenders import CONTENDERS, probes
 from jaxtyping import Array
 from peers import PEERS
-from solves import in_one_solve
+from solves import by_jax, in_one_solve
 from workloads import Case, Workload
 
 MEMORY_CAP = 8e9
@@ -91,7 +91,10 @@ def _prepare(workload: Workload, name: str) -> tuple[Callable[[float], Any], flo
     solve, derivative = _reference(workload) if name == REFERENCE else CONTENDERS[name]
 
     def compute(x: Array, data: Any, tolerance: float) -> Any:
-        loss = workload._replace(tolerance=tolerance).loss
+        # JAX's odeint cannot take a traced tolerance.
+        loss = (
+            workload if solve is by_jax else workload._replace(tolerance=tolerance)
+        ).loss
         return derivative(lambda x: loss(solve, x, data))(x)
 
     arguments = workload.x, workload.data

@@ -137,7 +137,7 @@ def figure_eight() -> Workload:
         ts=np.array([0, eight.PERIOD]),
         misfit=lambda ys, x, _: jnp.sum((ys[-1] - x) ** 2),
         x=jnp.array([eight.POSITIONS, eight.VELOCITIES]).ravel(),
-        data=(),
+        data=None,
         solver=diffrax.Dopri8,
         tolerance=1e-10,
         rk4_steps=2000,

@@ -136,10 +136,10 @@ def test_fixed_steps_that_overflow():
         )
 
 
-@both_solves
-def test_a_rate_of_the_wrong_shape(solve):
+@every_route
+def test_a_rate_of_the_wrong_shape(solve, hessian):
     with pytest.raises(ValueError, match=r"shape \(1,\) for a state of shape \(3,\)"):
-        solve(lambda y, t: y[:1], jnp.ones(3), [0.0, 1.0])
+        hessian(lambda y0: solve(lambda y, t: y[:1], y0, [0.0, 1.0]))(jnp.ones(3))
 
 
 @both_solves

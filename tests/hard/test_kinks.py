@@ -32,6 +32,13 @@ def test_one_warning_names_the_operation_and_an_alternative(solve, hessian):
     assert "logaddexp" in message
 
 
+@every_route
+def test_a_switch_at_a_time_that_is_differentiated(solve, hessian):
+    [message] = kink_warnings(lambda y, t, p: jnp.where(t < p, -y, 0), solve, hessian)
+    assert "`where`" in message
+    assert "one solve on each side" in message
+
+
 @pytest.mark.parametrize("method", ["rev_fwd", "bp2"])
 def test_the_default_activation_of_equinox(method):
     mlp = eqx.nn.MLP(2, 2, 4, 1, key=jax.random.key(0))
