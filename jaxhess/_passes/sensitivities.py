@@ -24,7 +24,7 @@ def sensitivities(problem: Problem, ys: Array, like: Inputs) -> Inputs:
 
     S' = F_y S + [0, F_θ]. Each leaf has the shape (outputs, dim, *input).
     """
-    x = _marked(problem, like)
+    x = problem.marked(like)
 
     def field(t: Array, state: PyTree, _: Any) -> PyTree:
         y, (s,) = state
@@ -45,7 +45,7 @@ def second_sensitivities(
 
     It has a column for each pair of inputs, so it suits only a few.
     """
-    x = _marked(problem, like)
+    x = problem.marked(like)
     units = jnp.eye(size_of(x), dtype=problem.dtype)
     left, right = np.triu_indices(len(units))
 
@@ -77,11 +77,6 @@ def second_sensitivities(
     column = np.zeros(units.shape, int)
     column[left, right] = column[right, left] = np.arange(left.size)
     return report(upper, status, t, "Hessian pass", problem)[..., column]
-
-
-def _marked(problem: Problem, like: Inputs) -> Inputs:
-    y0 = None if like.y0 is None else problem.inputs.y0
-    return Inputs(y0, None, problem.free(like.params))
 
 
 def _carry(

@@ -49,6 +49,11 @@ class Problem(eqx.Module):
         pairs = zip(self.inputs.params, like, strict=True)
         return tuple(None if mark is None else param for param, mark in pairs)
 
+    def marked(self, like: Inputs) -> Inputs:
+        """The initial state and the parameters, with None wherever `like` has None."""
+        y0 = None if like.y0 is None else self.inputs.y0
+        return Inputs(y0, None, self.free(like.params))
+
     def rate_at(self, t: Array, y: PyTree, free: tuple[Any, ...]) -> PyTree:
         """F(t, y) with `free` in place of some parameters."""
         return self.field(t, y, eqx.combine(free, self.inputs.params))

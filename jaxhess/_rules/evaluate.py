@@ -160,13 +160,8 @@ def _one_direction(form: Form, like: PyTree) -> PyTree:
 
 
 def _relative_size(problem: Problem, direction: Inputs) -> Array:
-    moved = (
-        None if direction.y0 is None else problem.inputs.y0,
-        problem.free(direction.params),
-    )
-    return magnitude(
-        pack(direction, problem.dtype) / typical_sizes(moved, problem.dtype)
-    )
+    sizes = typical_sizes(problem.marked(direction), problem.dtype)
+    return magnitude(pack(direction, problem.dtype) / sizes)
 
 
 def _normalised(tree: PyTree, size: Array) -> tuple[PyTree, Array]:
