@@ -22,7 +22,10 @@ _STRONGEST = "bounded, 32 columns, leaping"
 
 SUITES: dict[str, list[Heat]] = {
     "hessians": [(Case(name, {}), [*HESSIANS, *PEERS]) for name in WORKLOADS],
-    "switching": [(Case(name, {}), list(SWITCHING)) for name in WORKLOADS],
+    "switching": [
+        *((Case(name, {}), list(SWITCHING)) for name in WORKLOADS),
+        (Case("neural", {"width": 316}), list(SWITCHING)),
+    ],
     "variants": [(case, [DEFAULT, _STRONGEST]) for case in _VARIANTS],
     "stages": [
         (Case(name, {}), [DEFAULT, *STAGES]) for name in ("neural", "figure-eight")

@@ -78,8 +78,8 @@ class Sweep:
     def state(self, position: Position) -> PyTree:
         return self.stepper.state(position.run)[1]
 
-    def finish(self, position: Position) -> Position:
-        return self.advance(position, self.ts[0], jnp.zeros(0, self.ts.dtype))[0]
+    def solve(self) -> Position:
+        return self.advance(self.begin(), self.ts[0], jnp.zeros(0, self.ts.dtype))[0]
 
     def smooth_until(self, position: Position) -> Float[Array, ""]:
         """The next time at which σ or the field may jump."""

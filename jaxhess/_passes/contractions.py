@@ -1,22 +1,40 @@
-"""Contract a tensor with a vector without first transposing the tensor.
-
-Unless the contracted axis is next to the vector, XLA copies the tensor at every stage.
-Swapped, or as a batch of products over the leading axes, it needs no copy.
-"""
+"""Products, arranged so that XLA makes no needless copy or library call."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn, jaxprs_in_params
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._problem.interpret import apply, interpret
 
 
+def combine(weights: Any, rows: Array) -> Array:
+    """Σ wᵢrᵢ, written out: under `vmap` a matrix product would transpose the rows."""
+    terms = [_entry(weights, i) * _entry(rows, i) for i in range(len(weights))]
+    return sum(terms[1:], terms[0])
+
+
+def matmul(a: Float[Array, "rows inner"], b: Float[Array, "inner size"]) -> Array:
+    """For a short inner axis, a sum that XLA can fuse beats a library call."""
+    return combine(a.T[:, :, None], b[:, None]) if 0 < len(b) <= 4 else a @ b
+
+
+def _entry(x: Any, index: int) -> Array:
+    if isinstance(x, np.ndarray):
+        return x[index]
+    return jax.lax.index_in_dim(x, index, 0, False)
+
+
 def without_transposes(fn: Callable[..., Array]) -> Callable[..., Array]:
-    """The same function, traced once however often it is called."""
+    """The same function, traced once however often it is called.
+
+    Unless a tensor's contracted axis is next to the vector, XLA copies the tensor at
+    every stage. Swapped, or as a batch of products over leading axes, it needs no copy.
+    """
     jitted = jax.jit(fn)
 
     def rewritten(*args: PyTree) -> Array:

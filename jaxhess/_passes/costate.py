@@ -1,15 +1,31 @@
-"""The costate pass, which gives gradients: σ' = −σF_y and g' = −σF_θ."""
+"""The costate pass, which gives gradients: σ' = −σF_y and g' = −σF_θ.
 
+A short g is part of the solver's state. A long one is left to `quadrature`, which sums
+it over nodes and trajectories in a few matrix products.
+"""
+
+from functools import partial
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
-from .backward import Sweep
+from .backward import BackwardRate, Position, Sweep
 from .blocks import Tally
-from .scales import typical_sizes
+from .forward import lift, march
+from .lanes import fit, per_lane, unbatched
+from .quadrature import Integrand, Nodes, sum_over_nodes, weighted_sum
+from .request import add
+from .scales import magnitude, probe_direction, typical_sizes
 from .status import report
+from .stepper import Run
+
+_LONG = 512
+# Enough nodes for the matrix products to run at full speed.
+_LOT = 96
 
 
 def costate_rate(
@@ -22,29 +38,110 @@ def costate_rate(
 
 
 def costate(
-    problem: Problem, ys: PyTree, cotangents: Float[Array, "outputs dim"], like: Inputs
+    problem: Problem,
+    ys: Array,
+    cotangents: Array,
+    directions: list[Inputs],
+    like: Inputs,
+    rank: int,
 ) -> Inputs:
-    """The gradient of Σₖ cₖ·y(tₖ) in the inputs that `like` marks.
+    """The gradient of Σₖ cₖ·y(tₖ), or of its derivative along the directions.
 
-    For a lifted problem the cotangents act on the highest derivative.
+    The arrays have `rank` batch axes, and the result has the shapes of `like`.
     """
-    free = problem.free(like.params)
-    zeros, tree = jax.tree.flatten(jax.tree.map(jnp.zeros_like, ys))
-    sweep = Sweep(
-        problem,
-        ys,
-        tree.unflatten([*zeros[:-1], cotangents]),
-        lambda t, y, z: costate_rate(problem, free, t, y, z[0]),
-        (Tally(jnp.zeros(size_of(free), problem.dtype)),),
-        (Tally(typical_sizes(free, problem.dtype)),),
+    outputs = per_lane(_lifted_outputs, rank)(problem, ys, directions)
+    marks = jax.tree.map(lambda _: True, like.params)
+    lanes = _Lane(problem, outputs, cotangents, directions, marks)
+    if problem.stepping.implicit or size_of(unbatched(like.params, rank)) < _LONG:
+        run, sigma, gradient = per_lane(_Lane.solve, rank)(lanes)
+    else:
+        run, sigma, gradient = _by_quadrature(lanes, like.params, rank)
+    total = fit(Inputs(None if like.y0 is None else sigma, None, gradient), like)
+    return report(total, run.status, run.t, "costate pass", problem)
+
+
+def _lifted_outputs(problem: Problem, ys: Array, directions: list[Inputs]) -> PyTree:
+    lifted, _ = lift(problem, directions)
+    if directions and problem.states == "reverse":
+        return march(lifted, ys).ys
+    # A replay needs the outputs only to see that the forward solve succeeded.
+    return jax.tree.map(lambda _: ys, lifted.inputs.y0)
+
+
+class _Lane(eqx.Module):
+    """One trajectory's pass. The cotangents act on the highest derivative."""
+
+    problem: Problem
+    ys: PyTree
+    cotangents: Float[Array, "outputs dim"]
+    directions: list[Inputs]
+    marks: PyTree = eqx.field(static=True)
+
+    def solve(self) -> tuple[Run, Array, PyTree]:
+        """The finished run, σ(t0) and g(t0), with g in the state."""
+        lifted, free, scale = self._lifted()
+        sweep = self._sweep(
+            lambda t, y, z: costate_rate(lifted, free, t, y, z[0]),
+            Tally(jnp.zeros(size_of(free), lifted.dtype)),
+            Tally(typical_sizes(free, lifted.dtype)),
+        )
+        position = sweep.solve()
+        sigma, (gradient,) = jax.tree.map(lambda x: scale * x, sweep.state(position))
+        return position.run, jax.tree.leaves(sigma)[0], unpack(gradient, free)
+
+    def integrand(self) -> Integrand:
+        """The state is σ and the probe, which is g times one fixed direction."""
+        lifted, free, scale = self._lifted()
+        probe = unpack(probe_direction(free, lifted.dtype), free)
+
+        def probe_rate(t: Array, y: PyTree, sigma: PyTree) -> Array:
+            power = partial(_power, lifted, t=t, y=y, sigma=sigma)
+            return -jax.jvp(power, (free,), (probe,))[1]
+
+        def rate(t: Array, y: PyTree, z: PyTree) -> tuple[PyTree, PyTree]:
+            y_rate, pull = jax.vjp(partial(lifted.rate, t), y)
+            (sigma_rate,) = pull(jax.tree.map(jnp.negative, z[0]))
+            return y_rate, (sigma_rate, probe_rate(t, y, z[0]))
+
+        sweep = self._sweep(rate, jnp.zeros((), lifted.dtype), 1)
+        return Integrand(sweep, lambda z: z[:1], probe_rate, 1, scale)
+
+    def initial_costate(self, position: Position) -> Float[Array, " dim"]:
+        sweep, *_, scale = self.integrand()
+        return scale * jax.tree.leaves(sweep.state(position))[0]
+
+    def potential(self, nodes: Nodes, shift: PyTree) -> Float[Array, ""]:
+        """Σ w σ·F, whose gradient in the shift is the nodes' share of g(t0)."""
+        lifted, free, _ = self._lifted()
+        return weighted_sum(partial(_power, lifted, add(free, shift)), nodes)
+
+    def _lifted(self) -> tuple[Problem, PyTree, Array]:
+        """The lifted problem, its free parameters, and the scale of the results."""
+        lifted, scale = lift(self.problem, self.directions)
+        return lifted, lifted.free(self.marks), scale * magnitude(self.cotangents)
+
+    def _sweep(self, rate: BackwardRate, start: PyTree, weights: PyTree) -> Sweep:
+        unit = self.cotangents / magnitude(self.cotangents)
+        zeros, tree = jax.tree.flatten(jax.tree.map(jnp.zeros_like, self.ys))
+        jumps = tree.unflatten([*zeros[:-1], unit])
+        return Sweep(self._lifted()[0], self.ys, jumps, rate, (start,), (weights,))
+
+
+def _by_quadrature(lanes: _Lane, like: PyTree, rank: int) -> tuple[Run, Array, PyTree]:
+    zero, potential = (
+        jax.tree.map(jnp.zeros_like, like),
+        per_lane(_Lane.potential, rank),
     )
-    position = sweep.finish(sweep.begin())
-    sigma, gradient = report(
-        sweep.state(position),
-        position.run.status,
-        position.run.t,
-        "costate pass",
-        problem,
-    )
-    in_y0 = None if like.y0 is None else jax.tree.leaves(sigma)[0]
-    return Inputs(in_y0, None, unpack(gradient.total, free))
+
+    def add_nodes(total: PyTree, nodes: Nodes) -> PyTree:
+        return add(total, jax.grad(lambda x: potential(lanes, nodes, x).sum())(zero))
+
+    positions, gradient = sum_over_nodes(lanes, rank, add_nodes, zero, _LOT)
+    sigma = per_lane(_Lane.initial_costate, rank)(lanes, positions)
+    return positions.run, sigma, gradient
+
+
+def _power(problem: Problem, free: PyTree, t: Array, y: PyTree, sigma: PyTree) -> Array:
+    """σ·F."""
+    rate = problem.rate_at(t, y, free)
+    return pack(sigma, problem.dtype) @ pack(rate, problem.dtype)

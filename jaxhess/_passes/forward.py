@@ -1,16 +1,19 @@
 """Passes that run forwards: the solution and its tangents."""
 
 import dataclasses
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import diffrax
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._problem.flatten import pack, unpack
 from .._problem.problem import Inputs, Problem
-from .status import NON_FINITE, STIFF, Status, fail_if, report
+from .scales import magnitude, typical_sizes
+from .status import NON_FINITE, OK, STIFF, Status, fail_if, report
 from .stepper import Run, Step, Stepper, select
 from .stiffness import hopelessly_stiff
 
@@ -32,8 +35,15 @@ class Outputs(NamedTuple):
 
     ys: PyTree
     status: Status
-    reached: Float[Array, " outputs"]
+    reached: Float[Array, ""]
     steps: Int[Array, ""]
+
+
+class _Log(NamedTuple):
+    """The flat states at the output times, of which the first `count` are in."""
+
+    zs: Float[Array, "outputs size"]
+    count: Int[Array, ""]
 
 
 def march(
@@ -45,69 +55,103 @@ def march(
     solve itself is given None, and watches for stiffness.
     """
     y0, ts, _ = problem.inputs
-    stepper = Stepper(problem, y0, weights=weights)
+    stepper, targets = Stepper(problem, y0, weights=weights), ts[1:]
     # The long steps of an implicit solver outrun the accuracy of its interpolant.
     lands = problem.stepping.implicit and problem.stepping.adaptive
+    solved = jnp.isfinite(targets[:, None] if known is None else known).all(1)
+    wanted = jnp.min(jnp.arange(targets.size), where=~solved, initial=targets.size)
 
-    def advance(
-        target: Array, carry: tuple[Run, Step, Array]
-    ) -> tuple[Run, Step, Array]:
-        run, _, steps = carry
+    def running(run: Run, log: _Log) -> Array:
+        return run.ok & (log.count < wanted)
+
+    def target(log: _Log) -> Array:
+        return targets.at[log.count].get(mode="clip", wrap_negative_indices=False)
+
+    def record(run: Run, step: Step, log: _Log) -> _Log:
+        """Interpolate the outputs that the step has passed."""
+
+        def due(log: _Log) -> Array:
+            return running(run, log) & (target(log) <= run.t)
+
+        def record_one(log: _Log) -> _Log:
+            t, row = target(log), jnp.where(due(log), log.count, targets.size)
+            z = jnp.where(t == run.t, run.z, stepper.scheme.interpolate(*step, t))
+            return _Log(log.zs.at[row].set(z, mode="drop"), log.count + due(log))
+
+        return _while_any_lane(due, record_one, log)
+
+    def advance(carry: tuple[Run, _Log, Array]) -> tuple[Run, _Log, Array]:
+        before, log, steps = carry
         run, step, accepted = stepper.attempt(
-            problem.rate, run, target if lands else ts[-1]
+            problem.rate, before, target(log) if lands else ts[-1]
         )
         if known is None:
             stiff = hopelessly_stiff(problem, run.t, run.z, run.dt, steps)
             run = run._replace(status=fail_if(run.status, stiff, STIFF))
-        return run, step, steps + accepted
-
-    def reach(carry: tuple[Run, Step, Array], output: PyTree) -> tuple[PyTree, PyTree]:
-        (run, step, steps), (target, solved) = carry, output
-        run = run._replace(status=fail_if(run.status, ~solved, NON_FINITE))
-        run, step, steps = jax.lax.while_loop(
-            lambda carry: carry[0].ok & (carry[0].t < target),
-            partial(advance, target),
-            (run, step, steps),
-        )
-        y = select(
-            run.t == target, stepper.state(run), stepper.interpolate(step, target)
-        )
-        return (run._replace(attempts=jnp.int32(0)), step, steps), (
-            y,
-            run.status,
-            run.t,
-        )
+        run, steps = select(running(before, log), (run, steps + accepted), carry[::2])
+        longer = record(run, step, log)
+        attempts = jnp.where(longer.count > log.count, 0, run.attempts)
+        return run._replace(attempts=attempts), longer, steps
 
     run = stepper.start(ts[0], y0, problem.stepping.first_dt)
-    carry = (run, stepper.blank_step(run), jnp.int32(0))
-    solved = (
-        jnp.ones(ts.size - 1, bool) if known is None else jnp.isfinite(known).all(1)
+    at_start = jnp.sum(run.ok & (targets == ts[0]) & solved, dtype=jnp.int32)
+    log = _Log(jnp.broadcast_to(run.z, (targets.size, run.z.size)), at_start)
+    run, log, steps = _while_any_lane(
+        lambda carry: running(*carry[:2]), advance, (run, log, jnp.int32(0))
     )
-    (_, _, steps), (ys, status, reached) = jax.lax.scan(reach, carry, (ts[1:], solved))
-    return Outputs(ys, status, reached, steps)
+    missed = jnp.arange(targets.size) >= log.count
+    status = jnp.where(missed, fail_if(run.status, missed, NON_FINITE), OK)
+    return Outputs(unpack(log.zs, stepper.like), status, run.t, steps)
 
 
-def lift(problem: Problem, direction: Inputs) -> Problem:
-    """The problem for (y, u), where u' = F_y u + F_θ v_θ and u(t0) = v_y.
+def _while_any_lane(
+    goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carry: PyTree
+) -> PyTree:
+    """A loop whose `body` leaves finished lanes alone. vmap would copy their logs."""
+    return jax.lax.while_loop(lambda x: eqxi.unvmap_any(goes_on(x)), body, carry)
+
+
+def lift(problem: Problem, directions: Sequence[Inputs]) -> tuple[Problem, Array]:
+    """The problem lifted along each direction, scaled to size 1; and the scale.
 
     After n lifts the state's last leaf is the n-th derivative along the n directions.
     """
+    lifted, scale = problem, jnp.ones((), problem.dtype)
+    for direction in directions:
+        sizes = typical_sizes(problem.marked(direction), problem.dtype)
+        size = magnitude(pack(direction, problem.dtype) / sizes)
+        lifted, scale = _lift_once(lifted, direction, size), scale * size
+    return lifted, scale
 
+
+def _lift_once(problem: Problem, direction: Inputs, size: Array) -> Problem:
+    """The problem for (y, u), with u' = F_y u + F_θ v_θ / size, u(t0) = v_y / size."""
+
+    def scaled(tree: PyTree, factor: Array) -> PyTree:
+        return jax.tree.map(lambda x: x * factor, tree)
+
+    # Dividing v_θ instead would copy it for each lane that has a size of its own.
     def field(t: Array, state: PyTree, params: tuple[Array, ...]) -> PyTree:
         moved = problem.with_inputs(params=params)
-        return jax.jvp(
+        rate, change = jax.jvp(
             lambda y, free: moved.rate_at(t, y, free),
             (state[0], moved.free(direction.params)),
-            (state[1], direction.params),
+            (scaled(state[1], size), direction.params),
         )
+        return rate, scaled(change, 1 / size)
 
     y0 = problem.inputs.y0
     zeros, tree = jax.tree.flatten(jax.tree.map(jnp.zeros_like, y0))
-    u0 = tree.unflatten(zeros if direction.y0 is None else [direction.y0, *zeros[1:]])
-    return dataclasses.replace(problem.with_inputs(y0=(y0, u0)), field=field)
+    if direction.y0 is not None:
+        zeros[0] = direction.y0 / size
+    lifted = problem.with_inputs(y0=(y0, tree.unflatten(zeros)))
+    return dataclasses.replace(lifted, field=field)
 
 
-def tangent(lifted: Problem, known: Array) -> Float[Array, "outputs dim"]:
-    """The highest derivative that a lifted problem carries, at the output times."""
+def tangent(
+    problem: Problem, known: Array, directions: Sequence[Inputs]
+) -> Float[Array, "outputs dim"]:
+    """The derivative along all the directions, at the output times."""
+    lifted, scale = lift(problem, directions)
     ys, status, t, _ = march(lifted, known)
-    return report(jax.tree.leaves(ys)[-1], status, t, "tangent pass", lifted)
+    return report(scale * jax.tree.leaves(ys)[-1], status, t, "tangent pass", problem)

@@ -12,29 +12,19 @@ product with one fixed vector, the probe, which puts that block under error cont
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Problem
 from .backward import Sweep
+from .contractions import matmul
 from .costate import costate_rate
 from .jacobian import jacobian
-from .runge_kutta import matmul
-from .scales import typical_sizes
-
-
-class Curvature(NamedTuple):
-    """The Hessian ODE's state."""
-
-    sigma: Float[Array, " dim"]
-    h_yy: Float[Array, "dim dim"]
-    h_ytheta: Float[Array, "dim free"]
-    probe: Float[Array, " free"]
+from .quadrature import Integrand
+from .scales import magnitude, probe_direction, typical_sizes
 
 
 def hessian_rate(
@@ -75,10 +65,8 @@ def contract(matrix: PyTree, vector: PyTree) -> Array | int:
 def probe_rate(
     problem: Problem, free: PyTree, t: Array, y: Array, sigma: Array, h_ytheta: Array
 ) -> Float[Array, " free"]:
-    """h_θθ' times a fixed vector, in θ's own scale but with none of its structure."""
-    size = size_of(free)
-    probe = np.random.default_rng(0).normal(size=size) / np.sqrt(max(size, 1))
-    probe = probe.astype(y.dtype) * typical_sizes(free, y.dtype)
+    """h_θθ' times the probe's direction."""
+    probe = probe_direction(free, y.dtype)
 
     def rates(free: PyTree, sigma: Array) -> tuple[Array, Array]:
         y_rate, (_, gradient_rate) = costate_rate(problem, free, t, y, sigma)
@@ -89,14 +77,20 @@ def probe_rate(
     return change - matmul(f_theta_probe[None], h_ytheta)[0]
 
 
-def hessian_sweep(
+def hessian_integrand(
     problem: Problem, free: PyTree, ys: Array, cotangents: Array, flow_curvature: bool
-) -> Sweep:
+) -> Integrand:
     """Ψ is linear in the outputs, so the h blocks start at zero and never jump."""
-    dim, size = ys.shape[-1], size_of(free)
+    dim, size, scale = ys.shape[-1], size_of(free), magnitude(cotangents)
     rest = tuple(jnp.zeros(s, ys.dtype) for s in [(dim, dim), (dim, size), (size,)])
     rate = partial(hessian_rate, problem, free, flow_curvature)
     of_y = typical_sizes(jnp.abs(ys).max(0), ys.dtype)
     of_theta = typical_sizes(free, ys.dtype)
     weights = (of_y[:, None], of_theta, of_theta)
-    return Sweep(problem, ys, cotangents, rate, rest, weights)
+    return Integrand(
+        Sweep(problem, ys, cotangents / scale, rate, rest, weights),
+        lambda z: (z[0], z[2]),
+        partial(probe_rate, problem, free),
+        of_theta,
+        scale,
+    )

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .blocks import Blocks, Solve
+from .contractions import combine
 from .runge_kutta import (
     Field,
     Stages,
     Trial,
-    combine,
     conclude,
     first_stage,
     row,

@@ -1,8 +1,8 @@
 """The quadrature for h_θθ, factored through the field's dense layers.
 
-A layer is a matrix of parameters W that the field uses once, in a product z = Wx. A
-shift δW acts only through ε = δW x, so autodiff need only cover the short vector u of
-all the ε and the remaining parameters. With E = ∂u/∂θ and λ = ∂(σ·F)/∂ε,
+A shift of a layer's parameters acts only through ε = δW x + δb, so autodiff need only
+cover the short vector u of all the ε and the remaining parameters. With E = ∂u/∂θ and
+λ = ∂(σ·F)/∂ε,
 
     −h_θθ' = G + Gᵀ,   G = Eᵀ (½ σ·F_uu E + Σ_layers λ ⊗ x_uᵀ + F_uᵀ h_yθ).
 
@@ -10,34 +10,24 @@ E repeats x along a diagonal, so the sum of G over nodes is one matrix product.
 """
 
 import itertools
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import Field, pack, size_of, unpack
-from .._problem.interpret import apply, interpret
+from .contractions import matmul
+from .dense import find_layers, with_shifted_outputs
 from .jacobian import jacobian
 from .quadrature import Nodes
-from .runge_kutta import matmul
 
-Blocks = list[list[Float[Array, "inputs outputs other_outputs other_inputs"]]]
-"""G, for each pair of groups. The groups are the layers, then the other parameters."""
+Blocks = list[list[Float[Array, "inputs outputs other_inputs other_outputs"]]]
+"""G, for each pair of groups. The groups are the layers, then any other parameters."""
 
-# A matrix with fewer inputs saves too little to repay the code for a group of its own.
-_MIN_INPUTS = 5
-
-
-class _Weight(NamedTuple):
-    """Stands for the matrix `params[position]`, or its transpose, while tracing."""
-
-    values: Array
-    position: int
-    transposed: bool
+# With so few inputs, a product for each term beats adding the terms up node by node.
+_FEW_INPUTS = 8
 
 
 class Layers:
@@ -46,175 +36,116 @@ class Layers:
     def __init__(
         self, field: Field, t: Any, y: Any, params: PyTree, free: PyTree
     ) -> None:
-        self.traced, self.free, self.dtype = (
-            jax.make_jaxpr(field)(t, y, params),
-            free,
-            y.dtype,
-        )
-        uses: list[tuple[int, int | None]] = []
-
-        def note(index: int, input_axis: int | None, x: Any, z: Any) -> Any:
-            uses.append((index, input_axis))
-            return z
-
-        matrices = [i for i, x in enumerate(free) if x is not None and x.ndim == 2]
-        jax.eval_shape(
-            partial(self._evaluate, watched=matrices, on_use=note), t, y, params
-        )
-        indices = [index for index, _ in uses]
-        self.input_axes = {
-            index: axis
-            for index, axis in uses
-            if axis is not None
-            and indices.count(index) == 1
-            and free[index].shape[axis] >= _MIN_INPUTS
-        }
-        """For each layer's parameter, in the order of use, the axis that meets x."""
-        self.shapes = [x.shape for x in jax.eval_shape(self.arrange, free)]
+        self.traced = jax.make_jaxpr(field)(t, y, params)
+        self.free, self.dtype = free, y.dtype
+        self.layers = find_layers(self.traced, free)
+        self.shapes = jax.eval_shape(self.parts, free)
 
     @property
     def pay(self) -> bool:
-        """Whether u is enough shorter than θ."""
-        return 4 * sum(outputs for outputs, _ in self.shapes) <= size_of(self.free)
+        """Whether u is enough shorter than θ to repay the longer compilation."""
+        return 2 * self._spans()[-1].stop + 64 <= size_of(self.free)
 
-    def arrange(self, theta: PyTree) -> list[Float[Array, "outputs inputs"]]:
-        """One matrix for each group. The last is a column, as if its input were 1."""
-        layers = [
-            jnp.moveaxis(theta[i], axis, 1) for i, axis in self.input_axes.items()
-        ]
+    def parts(self, theta: PyTree) -> list[list[Float[Array, "outputs inputs"]]]:
+        """Each group's matrices. The others' is a column, as if its x were 1."""
         rest = pack(self._others(theta), self.dtype)[:, None]
-        return [*(layer.astype(self.dtype) for layer in layers), rest]
+        groups = [layer.parts(theta) for layer in self.layers]
+        return [*groups, [rest]] if rest.size else groups
 
     def zeros(self) -> Blocks:
-        return [
-            [jnp.zeros((i, a, *column), self.dtype) for column in self.shapes]
-            for a, i in self.shapes
-        ]
+        sizes = [(sum(x.shape[1] for x in xs), xs[0].shape[0]) for xs in self.shapes]
+        return [[jnp.zeros(a + b, self.dtype) for b in sizes] for a in sizes]
 
     def factors(self, params: PyTree, node: Nodes) -> PyTree:
         """What one node contributes, before any product of size P²."""
-        others = self._others(self.free)
+        others, spans = self._others(self.free), self._spans()
+        sigma, h_ytheta = node.z
 
         def local(u: Array) -> tuple[Array, PyTree]:
-            *shifts, rest = self._groups(u)
-            shift, xs = dict(zip(self.input_axes, shifts, strict=True)), []
-
-            def perturb(index: int, _: Any, x: Array, z: Array) -> Array:
-                xs.append(x.astype(self.dtype))
-                return z + shift[index].astype(z.dtype)
-
+            *shifts, rest = jnp.split(u, [x.stop for x in spans[: len(self.layers)]])
             pairs = zip(params, unpack(rest, others), strict=True)
             moved = [p if change is None else p + change for p, change in pairs]
-            rate = self._evaluate(node.t, node.y, moved, list(self.input_axes), perturb)
-            return node.sigma @ rate, (rate, [*xs, jnp.ones(1, self.dtype)])
+            rate, xs = with_shifted_outputs(
+                self.traced,
+                [node.t, node.y, *moved],
+                dict(zip(self.layers, shifts, strict=True)),
+            )
+            xs = [x.astype(self.dtype) for x in [*xs, jnp.ones(1)]]
+            return sigma @ rate, (rate, xs)
 
-        origin = jnp.zeros(sum(outputs for outputs, _ in self.shapes), self.dtype)
+        origin = jnp.zeros(spans[-1].stop, self.dtype)
         (lam, (_, xs)), (f_uu, (f_u, xs_u)) = jacobian(
             jax.grad(local, has_aux=True), origin
         )
-        h_ytheta = jax.vmap(self.arrange)(unpack(node.h_ytheta, self.free))
-        return node.weight, xs, xs_u, lam, f_uu, f_u, h_ytheta
+        h_parts = jax.vmap(self.parts)(unpack(h_ytheta, self.free))
+        hs = [jnp.concatenate(xs, 2, self.dtype).mT for xs in h_parts]
+        return node.weight, xs, xs_u, lam, f_uu, f_u, hs
 
     def blocks(self, factors: PyTree) -> Blocks:
         """Σ w G over a stack of nodes."""
-        weights, xs, xs_u, lam, f_uu, f_u, h_ytheta = factors
-        spans, last = self._spans(), len(self.shapes) - 1
-        weigh = partial(jax.vmap(jnp.multiply), weights)
+        weights, xs, xs_u, lam, f_uu, f_u, hs = factors
+        spans, rest = self._spans(), len(self.layers)
 
         def block(row: int, column: int) -> Array:
-            a, b, x, h = spans[row], spans[column], xs[column] / 2, h_ytheta[column]
+            a, b, h = spans[row], spans[column], hs[column]
+            left, right = weights[:, None] * xs[row], xs[column] / 2
             # A layer's input depends only on earlier layers and the other parameters.
-            feeds = column != last and (row < column or row == last)
-            if row == last:
-                total = jnp.einsum("nad,ndbj->abj", weigh(f_u[:, a]), h)
-                total += jnp.einsum("nab,nj->abj", f_uu[:, a, b], weigh(x))
+            feeds = column != rest and (row < column or row == rest)
+            if left.shape[1] <= _FEW_INPUTS:
+                total = _over_nodes("nad,ni,ndjb", f_u[:, a], left, h)
+                total += _over_nodes("ni,nj,nab", left, right, f_uu[:, a, b])
                 if feeds:
-                    total += jnp.einsum(
-                        "naj,nb->abj", xs_u[column][:, a], weigh(lam[:, b])
+                    total += _over_nodes(
+                        "ni,nb,naj", left, lam[:, b], xs_u[column][:, a]
                     )
-                return total[None]
-            inner = f_uu[:, a, b, None] * x[:, None, None]
+                return total
+            inner = f_uu[:, a, None, b] * right[:, None, :, None]
             inner += jax.vmap(matmul)(f_u[:, a], jax.lax.collapse(h, 2)).reshape(
                 inner.shape
             )
             if feeds:
-                inner += xs_u[column][:, a, None] * lam[:, None, b, None]
-            return jnp.einsum("ni,nabj->iabj", weigh(xs[row]), inner)
+                inner += xs_u[column][:, a, :, None] * lam[:, None, None, b]
+            return jnp.einsum("ni,najb->iajb", left, inner)
 
-        return [
-            [block(row, column) for column in range(last + 1)]
-            for row in range(last + 1)
-        ]
+        groups = range(len(spans))
+        return [[block(row, column) for column in groups] for row in groups]
 
     def multiply(self, blocks: Blocks, directions: PyTree) -> PyTree:
         """(G + Gᵀ) times each of a stack of directions."""
 
-        def matrix(block: Array) -> Array:
-            i, a, b, j = block.shape
-            return block.swapaxes(0, 1).reshape(a * i, b * j)
-
         def flatten(theta: PyTree) -> Array:
-            return pack(self.arrange(theta), self.dtype)
+            return pack(self.parts(theta), self.dtype)
 
-        half = jnp.block([[matrix(block) for block in row] for row in blocks])
+        def matrix(row: int, i: slice, column: int, j: slice) -> Array:
+            piece = blocks[row][column][i, :, j].transpose(1, 0, 3, 2)
+            return piece.reshape(piece.shape[0] * piece.shape[1], -1)
+
+        parts = [
+            (group, inputs)
+            for group, xs in enumerate(self.shapes)
+            for inputs in _slices(x.shape[1] for x in xs)
+        ]
+        half = jnp.block([[matrix(*row, *column) for column in parts] for row in parts])
         products = _times(jax.vmap(flatten)(directions), half + half.T)
         return jax.vmap(jax.linear_transpose(flatten, self.free))(products)[0]
 
     def _others(self, theta: PyTree) -> PyTree:
-        return tuple(None if i in self.input_axes else x for i, x in enumerate(theta))
+        taken = {i for layer in self.layers for i in (layer.weight, layer.bias)}
+        return tuple(None if i in taken else x for i, x in enumerate(theta))
 
     def _spans(self) -> list[slice]:
-        ends = itertools.accumulate((outputs for outputs, _ in self.shapes), initial=0)
-        return [slice(*span) for span in itertools.pairwise(ends)]
-
-    def _groups(self, u: Array) -> list[Array]:
-        return jnp.split(u, [span.start for span in self._spans()[1:]])
-
-    def _evaluate(
-        self,
-        t: Array,
-        y: Array,
-        params: PyTree,
-        watched: list[int],
-        on_use: Callable[..., Any],
-    ) -> Array:
-        """F, passing each use of a watched matrix through `on_use(index, axis, x, z)`.
-
-        The axis is None for any use but a product with a vector.
-        """
-
-        def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-            plain = [x.values if isinstance(x, _Weight) else x for x in operands]
-            outputs = apply(eqn, plain)
-            for side, weight in enumerate(operands):
-                if not isinstance(weight, _Weight):
-                    continue
-                if eqn.primitive.name == "transpose" and eqn.params["permutation"] == (
-                    1,
-                    0,
-                ):
-                    return [_Weight(outputs[0], weight.position, not weight.transposed)]
-                axis = _contracted_axis(eqn, plain, side)
-                if axis is None:
-                    on_use(weight.position, None, None, None)
-                else:
-                    x, axis = plain[1 - side], axis ^ weight.transposed
-                    outputs = [on_use(weight.position, axis, x, outputs[0])]
-            return outputs
-
-        marked = [
-            _Weight(x, i, False) if i in watched else x for i, x in enumerate(params)
-        ]
-        return interpret(self.traced, [t, y, *marked], rule)[0]
+        """Where each group lies in u."""
+        return _slices(xs[0].shape[0] for xs in self.shapes)
 
 
-def _contracted_axis(eqn: JaxprEqn, operands: list[Array], side: int) -> int | None:
-    """The matrix's contracted axis, if this is a real matrix-vector product."""
-    if eqn.primitive.name != "dot_general":
-        return None
-    vector, axes = operands[1 - side], eqn.params["dimension_numbers"][0][side]
-    real = jnp.issubdtype(vector.dtype, jnp.floating)
-    return axes[0] if real and vector.ndim == 1 and len(axes) == 1 else None
+def _slices(lengths: Iterable[int]) -> list[slice]:
+    ends = itertools.accumulate(lengths, initial=0)
+    return [slice(*span) for span in itertools.pairwise(ends)]
+
+
+def _over_nodes(indices: str, *factors: Array) -> Array:
+    """One term of a block: the first two factors' outer product, times the third."""
+    return jnp.einsum(f"{indices}->iajb", *factors, optimize=[(0, 1), (0, 1)])
 
 
 def _times(

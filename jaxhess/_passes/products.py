@@ -1,6 +1,5 @@
 """The Hessian of Ψ = Σₖ cₖ·y(tₖ) times many directions, from one dense pass."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -11,19 +10,18 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
-from .backward import Position, Sweep
-from .hessian_ode import contract, hessian_sweep
-from .lanes import batch_shape, per_lane
-from .quadrature import GaussRule, Nodes, Progress, node_count
+from .backward import Position
+from .hessian_ode import contract, hessian_integrand
+from .lanes import per_lane
+from .quadrature import Integrand, sum_over_nodes
 from .request import Request, add
-from .scales import magnitude
 from .sensitivities import second_sensitivities
 from .status import report
 from .sums import choose_sum
 
 
 class _Lane(eqx.Module):
-    """One trajectory's Hessian ODE, for cotangents scaled to size 1."""
+    """One trajectory's Hessian ODE."""
 
     problem: Problem
     ys: Float[Array, "outputs dim"]
@@ -31,31 +29,20 @@ class _Lane(eqx.Module):
     marks: PyTree = eqx.field(static=True)
     flow_curvature: bool = eqx.field(static=True)
 
-    def sweep(self) -> Sweep:
-        free, unit = (
-            self.problem.free(self.marks),
-            self.cotangents / magnitude(self.cotangents),
+    def integrand(self) -> Integrand:
+        free = self.problem.free(self.marks)
+        return hessian_integrand(
+            self.problem, free, self.ys, self.cotangents, self.flow_curvature
         )
-        return hessian_sweep(self.problem, free, self.ys, unit, self.flow_curvature)
-
-    def rule(self) -> GaussRule:
-        return GaussRule(self.problem, self.problem.free(self.marks), self.sweep())
 
     def solve(self) -> Position:
-        sweep = self.sweep()
-        return sweep.finish(sweep.begin())
-
-    def collect(self, progress: Progress, panels: int) -> tuple[Progress, Nodes]:
-        progress, nodes = self.rule().collect(progress, panels)
-        return progress, nodes._replace(
-            weight=magnitude(self.cotangents) * nodes.weight
-        )
+        return self.integrand().sweep.solve()
 
     def blocks(self, position: Position) -> PyTree:
         """h_yy and h_yθ, for the cotangents as they were given."""
-        _, h_yy, h_ytheta, _ = self.sweep().state(position)
-        scale, free = magnitude(self.cotangents), self.problem.free(self.marks)
-        return scale * h_yy, unpack(scale * h_ytheta, free)
+        sweep, *_, scale = self.integrand()
+        _, h_yy, h_ytheta, _ = sweep.state(position)
+        return scale * h_yy, unpack(scale * h_ytheta, self.problem.free(self.marks))
 
 
 def hessian_products(
@@ -69,7 +56,11 @@ def hessian_products(
     directions, like, rank, _ = request
     lanes = _Lane(problem, ys, cotangents, request.marks, flow_curvature)
     if size_of(directions.params) and size_of(like.params):
-        positions, total = _with_quadrature(lanes, request.in_parameters())
+        summer: Any = choose_sum(problem, request.in_parameters())
+        positions, total = sum_over_nodes(
+            lanes, rank, summer.add, summer.zero(), summer.lot
+        )
+        total = summer.finish(total)
     else:
         positions, total = per_lane(_Lane.solve, rank)(lanes), None
     if directions.y0 is not None or like.y0 is not None:
@@ -97,24 +88,3 @@ def _quadratic_form(blocks: PyTree, shift: Inputs) -> Float[Array, ""]:
     """The part of Ψ's second-order expansion that involves y0."""
     h_yy, h_ytheta = blocks
     return shift.y0 @ (h_yy @ shift.y0 / 2 + contract(h_ytheta, shift.params))
-
-
-def _with_quadrature(lanes: _Lane, request: Request) -> tuple[Position, Inputs]:
-    """Run all lanes a few panels at a time, and add up their nodes in between."""
-    summer: Any = choose_sum(lanes.problem, request)
-    rank = request.rank
-    nodes_per_panel = math.prod(batch_shape(lanes, rank)) * node_count(lanes.problem)
-    panels = -(-summer.lot // nodes_per_panel)
-    collect = per_lane(partial(_Lane.collect, panels=panels), rank)
-
-    def advance(carry: tuple[Progress, PyTree]) -> tuple[Progress, PyTree]:
-        progress, nodes = collect(lanes, carry[0])
-        return progress, summer.add(carry[1], nodes)
-
-    progress = per_lane(lambda lane: lane.rule().begin(), rank)(lanes)
-    progress, total = jax.lax.while_loop(
-        lambda carry: carry[0].position.running.any(),
-        advance,
-        (progress, summer.zero()),
-    )
-    return progress.position, summer.finish(total)

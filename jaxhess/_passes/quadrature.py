@@ -1,12 +1,14 @@
-"""Gauss nodes for h_θθ, on panels of their own along the Hessian ODE's sweep.
+"""Gauss nodes along a backward sweep, for a block that nothing else depends on.
 
-A node costs more than a step, and the rule is of higher order than the solver, so a
-panel may span many steps. It is redone, shorter, if the rule's integral of the probe
-differs from the solver's by more than a quarter of the tolerance.
+The block itself, g or h_θθ, stays out of the sweep's state, which ends in a projection
+of it instead: the probe. The rule is of higher order than the solver, so a panel may
+span many steps. It is redone, shorter, if the rule's integral of the probe differs from
+the solver's by more than a quarter of the tolerance.
 """
 
-from functools import partial
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import diffrax
 import jax
@@ -14,23 +16,42 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._problem.flatten import size_of
 from .._problem.problem import Problem
 from .backward import Position, Sweep
-from .hessian_ode import Curvature, potential, probe_rate
-from .scales import error_ratio, tolerances, typical_sizes
+from .lanes import batch_shape, per_lane
+from .scales import error_ratio, tolerances
 from .status import UNDERFLOW, fail_if
 from .stepper import even_length, select
 
 
+class Integrand(NamedTuple):
+    """What one lane's quadrature needs to know."""
+
+    sweep: Sweep
+    keep: Callable[[PyTree], PyTree]
+    """The sweep's state ↦ the parts of it that the integrand reads."""
+    probe_rate: Callable[..., Array]
+    """(t, y, *parts) ↦ the probe's rate."""
+    probe_weights: Array | int
+    scale: Float[Array, ""]
+    """What the sweep's cotangents were divided by."""
+
+
+class Lanes(Protocol):
+    """A pytree whose arrays have batch axes, with a method for a single lane."""
+
+    @property
+    def problem(self) -> Problem: ...
+    def integrand(self) -> Integrand: ...
+
+
 class Nodes(NamedTuple):
-    """Quadrature nodes, and the arguments of `potential` at each."""
+    """Quadrature nodes, and the integrand's arguments at each."""
 
     weight: Float[Array, "*nodes"]
     t: Float[Array, "*nodes"]
-    y: Float[Array, "*nodes dim"]
-    sigma: Float[Array, "*nodes dim"]
-    h_ytheta: Float[Array, "*nodes dim free"]
+    y: PyTree
+    z: PyTree
 
 
 class Progress(NamedTuple):
@@ -46,18 +67,49 @@ class _Log(NamedTuple):
     rows: Int[Array, ""]
 
 
-def node_count(problem: Problem) -> int:
+def sum_over_nodes(
+    lanes: Lanes,
+    rank: int,
+    add: Callable[[PyTree, Nodes], PyTree],
+    zero: PyTree,
+    lot: int,
+) -> tuple[Position, PyTree]:
+    """Sweep all lanes a few panels at a time, and add up about `lot` nodes at once."""
+    per_panel = math.prod(batch_shape(lanes, rank)) * _node_count(lanes.problem)
+    panels = -(-lot // per_panel)
+
+    def collect(lane: Lanes, progress: Progress) -> tuple[Progress, Nodes]:
+        return _GaussRule(lane).collect(progress, panels)
+
+    def advance(carry: tuple[Progress, PyTree]) -> tuple[Progress, PyTree]:
+        progress, nodes = per_lane(collect, rank)(lanes, carry[0])
+        return progress, add(carry[1], nodes)
+
+    progress = per_lane(lambda lane: _GaussRule(lane).begin(), rank)(lanes)
+    progress, total = jax.lax.while_loop(
+        lambda carry: carry[0].position.running.any(), advance, (progress, zero)
+    )
+    return progress.position, total
+
+
+def weighted_sum(scalar: Callable[..., Array], nodes: Nodes) -> Float[Array, ""]:
+    """Σ w scalar(t, y, *z) over one lane's nodes."""
+    return nodes.weight @ jax.vmap(scalar)(nodes.t, nodes.y, *nodes.z)
+
+
+def _node_count(problem: Problem) -> int:
     """Nodes per panel, enough for the rule's order to exceed the solver's."""
     order = problem.stepping.solver.order(diffrax.ODETerm(lambda t, y, args: y))
     return max((order or 0) // 2 + 1, 3)
 
 
-class GaussRule:
-    def __init__(self, problem: Problem, free: PyTree, sweep: Sweep) -> None:
-        self.problem, self.free, self.sweep = problem, free, sweep
-        points, weights = np.polynomial.legendre.leggauss(node_count(problem))
-        self.points = jnp.asarray((points + 1) / 2, problem.dtype)
-        self.weights = jnp.asarray(weights / 2, problem.dtype)
+class _GaussRule:
+    def __init__(self, lane: Lanes) -> None:
+        self.problem, self.integrand = lane.problem, lane.integrand()
+        self.sweep = self.integrand.sweep
+        points, weights = np.polynomial.legendre.leggauss(_node_count(self.problem))
+        self.points = jnp.asarray((points + 1) / 2, self.problem.dtype)
+        self.weights = jnp.asarray(weights / 2, self.problem.dtype)
 
     def begin(self) -> Progress:
         stepping = self.problem.stepping
@@ -80,9 +132,10 @@ class GaussRule:
         progress, log = jax.lax.while_loop(
             lambda carry: carry[0].position.running & (carry[1].rows < rows),
             extend,
-            (progress, self._empty_log(rows)),
+            (progress, self._empty_log(progress.position, rows)),
         )
-        return progress, log.nodes
+        nodes = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), log.nodes)
+        return progress, nodes._replace(weight=self.integrand.scale * nodes.weight)
 
     def _attempt(self, progress: Progress) -> tuple[Progress, Nodes, Array]:
         start, wanted = progress
@@ -90,8 +143,8 @@ class GaussRule:
         length = even_length(wanted, t - limit)
         stop = jnp.where(length < t - limit, t - length, limit)
         ts = t + (stop - t) * self.points
-        end, (ys, (sigma, _, h_ytheta, _)) = self.sweep.advance(start, stop, ts)
-        nodes = Nodes((t - stop) * self.weights, ts, ys, sigma, h_ytheta)
+        end, (ys, zs) = self.sweep.advance(start, stop, ts)
+        nodes = Nodes((t - stop) * self.weights, ts, ys, self.integrand.keep(zs))
         if not self.problem.stepping.adaptive:
             return Progress(end, wanted), nodes, jnp.asarray(True)
 
@@ -107,27 +160,21 @@ class GaussRule:
         return Progress(Position(run, output, end.history), length), nodes, accepted
 
     def _error_ratio(self, start: Position, end: Position, nodes: Nodes) -> Array:
-        before, after = (Curvature(*self.sweep.state(p)).probe for p in (start, end))
-        rates = jax.vmap(partial(probe_rate, self.problem, self.free))(*nodes[1:])
-        gap = after - before + nodes.weight @ rates
-        size = jnp.maximum(abs(before), abs(after))
-        weights = typical_sizes(self.free, gap.dtype)
+        before, after = (self.sweep.state(position)[-1] for position in (start, end))
+        gap = after - before + weighted_sum(self.integrand.probe_rate, nodes)
+        size, weights = (
+            jnp.maximum(abs(before), abs(after)),
+            self.integrand.probe_weights,
+        )
         # The gap is the rule's true error, whereas a solver overestimates its own.
         return 4 * error_ratio(gap, tolerances(self.problem.stepping, size, weights, 0))
 
-    def _empty_log(self, rows: int) -> _Log:
+    def _empty_log(self, position: Position, rows: int) -> _Log:
         """Unused rows are evaluated too, so they hold a point of the solution."""
-        t, y = self.sweep.ts[-1], self.sweep.ys[-1]
-        h_ytheta = jnp.zeros((y.size, size_of(self.free)), y.dtype)
-        node = Nodes(jnp.zeros_like(t), t, y, jnp.zeros_like(y), h_ytheta)
-        shape = (rows, self.points.size)
+        t, y = jax.tree.map(lambda x: x[-1], (self.sweep.ts, self.sweep.ys))
+        z = self.integrand.keep(
+            jax.tree.map(jnp.zeros_like, self.sweep.state(position))
+        )
+        node, shape = Nodes(jnp.zeros_like(t), t, y, z), (rows, self.points.size)
         nodes = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape), node)
         return _Log(nodes, jnp.int32(0))
-
-
-def weighted_potential(
-    problem: Problem, nodes: Nodes, shift: PyTree
-) -> Float[Array, ""]:
-    """The sum over the nodes. Its Hessian in the shift is their share of h_θθ(t0)."""
-    nodes = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), nodes)
-    return nodes.weight @ jax.vmap(partial(potential, problem, shift))(*nodes[1:])

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .contractions import combine
+
 Stages = Float[Array, "stages size"]
 """Each stage's rate, times the step's length."""
 
@@ -78,17 +80,6 @@ def conclude(
     return Trial(z1, error, {"y0": z0, "y1": z1, "k": ks}, ks[-1] / dt)
 
 
-def combine(weights: Any, ks: Stages) -> Array:
-    """Σ wᵢkᵢ, written out: under `vmap` a matrix product would transpose the stages."""
-    terms = [_entry(weights, i) * _entry(ks, i) for i in range(len(weights))]
-    return sum(terms[1:], terms[0])
-
-
-def matmul(a: Float[Array, "rows inner"], b: Float[Array, "inner size"]) -> Array:
-    """For a short inner axis, a sum that XLA can fuse beats a library call."""
-    return combine(a.T[:, :, None], b[:, None]) if 0 < len(b) <= 4 else a @ b
-
-
 def square(rows: Any, dtype: Any) -> Float[Array, "rows rows"]:
     """A tableau's ragged rows, padded with zeros."""
     padded = [np.pad(row, (0, len(rows) - len(row))) for row in rows]
@@ -115,11 +106,3 @@ def _(size: int, batched: list[bool], ks: Stages, index: Array, k: Array) -> Any
     ks = ks if batched[0] else jnp.broadcast_to(ks, (size, *ks.shape))
     k = k if batched[2] else jnp.broadcast_to(k, (size, *k.shape))
     return with_stage(ks, index, k), True
-
-
-def _entry(x: Any, index: int) -> Array:
-    return (
-        x[index]
-        if isinstance(x, np.ndarray)
-        else jax.lax.index_in_dim(x, index, 0, False)
-    )

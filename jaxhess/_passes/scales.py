@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
@@ -23,6 +24,15 @@ def magnitude(tree: PyTree) -> Float[Array, ""]:
 def typical_sizes(inputs: PyTree, dtype: DTypeLike) -> Float[Array, " size"]:
     """max(|x|, 1). A derivative in a large input is small, but is not noise."""
     return jnp.maximum(jnp.abs(pack(inputs, dtype)), 1)
+
+
+def probe_direction(inputs: PyTree, dtype: DTypeLike) -> Float[Array, " size"]:
+    """A fixed vector in the inputs' own scale, but with none of their structure."""
+    sizes = typical_sizes(inputs, dtype)
+    draws = np.random.default_rng(0).normal(size=sizes.size)
+    # No entry may be so small that the probe is blind to its input.
+    unit = (draws + np.sign(draws)) / (2 * np.sqrt(max(sizes.size, 1)))
+    return unit.astype(dtype) * sizes
 
 
 def tolerances(

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.flatten import Field, pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
 from .blocks import Tangents
+from .contractions import matmul
 from .forward import Outputs, march
 from .jacobian import jacobian
-from .runge_kutta import matmul
 from .scales import typical_sizes
 from .status import report
 

@@ -1,6 +1,7 @@
 """Two ways to add up the quadrature's nodes into products with h_θθ."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,10 @@ from jaxtyping import Array, PyTree
 
 from .._problem.flatten import size_of
 from .._problem.problem import Inputs, Problem
+from .hessian_ode import potential
 from .lanes import batch_shape, resized, unbatched
 from .layers import Blocks, Layers
-from .quadrature import Nodes, weighted_potential
+from .quadrature import Nodes, weighted_sum
 from .request import Request, add
 
 
@@ -29,12 +31,11 @@ class DirectSum:
     def add(self, total: Inputs, nodes: Nodes) -> Inputs:
         # Few enough directions at a time for the field's intermediates to stay cached.
         chunk = max(64 * self.lot // max(nodes.weight.size, 1), 8)
-        share = self.request.multiply(
-            lambda data, shift: weighted_potential(data[0], data[1], shift.params),
-            (self.problem, nodes),
-            chunk,
-        )
-        return add(total, share)
+
+        def scalar(data: tuple[Problem, Nodes], shift: Inputs) -> Array:
+            return weighted_sum(partial(potential, data[0], shift.params), data[1])
+
+        return add(total, self.request.multiply(scalar, (self.problem, nodes), chunk))
 
     def finish(self, total: Inputs) -> Inputs:
         return total

@@ -12,14 +12,13 @@ import jax
 from jaxtyping import Array, PyTree
 
 from .._passes.costate import costate
-from .._passes.forward import lift, march, tangent
+from .._passes.forward import tangent
 from .._passes.hessian_ode import contract
 from .._passes.lanes import batch_shape, fit, in_chunks, per_lane, resized, unbatched
 from .._passes.products import forward_products, hessian_products
 from .._passes.request import Request
-from .._passes.scales import magnitude, typical_sizes
 from .._passes.sensitivities import sensitivities
-from .._problem.flatten import pack, shapes_of, size_of
+from .._problem.flatten import shapes_of, size_of
 from .._problem.problem import Inputs, Problem
 from .form import Form
 
@@ -124,45 +123,22 @@ def _by_jacobian(form: Form) -> PyTree:
 
 def _by_direction(form: Form) -> PyTree:
     axis, size = _widest_axis(form)
-    like = unbatched(form.like, form.rank)
-
-    def evaluate_lanes(arrays: Form) -> PyTree:
-        results = per_lane(partial(_one_direction, like=like), form.rank)(arrays)
-        if axis is None:
-            return fit(results, form.like)
-        return fit(
-            results, resized(form.like, axis, batch_shape(arrays, form.rank)[axis])
-        )
-
     if axis is None or batch_shape(form.arrays(), form.rank)[axis] == 1:
-        return fit(evaluate_lanes(form.arrays()), form.like)
-    state = 2**form.order * form.ys.shape[-1] + size_of(like)
+        return _lifted_pass(form.arrays(), form.like)
+
+    def evaluate_chunk(arrays: Form) -> PyTree:
+        length = batch_shape(arrays, form.rank)[axis]
+        return _lifted_pass(arrays, resized(form.like, axis, length))
+
+    state = 2**form.order * form.ys.shape[-1] + size_of(unbatched(form.like, form.rank))
     lanes = math.prod(batch_shape(form, form.rank)) // size
     chunk = max(_BUDGET // max(16 * state * lanes, 1), 1)
-    return in_chunks(evaluate_lanes, form.arrays(), axis, size, chunk)
+    return in_chunks(evaluate_chunk, form.arrays(), axis, size, chunk)
 
 
-def _one_direction(form: Form, like: PyTree) -> PyTree:
-    """Lift the problem along each direction, then run one pass."""
-    problem, scale = form.problem, 1
-    for direction in form.directions:
-        unit, size = _normalised(direction, _relative_size(form.problem, direction))
-        problem, scale = lift(problem, unit), scale * size
+def _lifted_pass(form: Form, like: PyTree) -> PyTree:
+    """One pass in each lane, on the problem lifted along the lane's directions."""
+    problem, ys, directions = form.problem, form.ys, form.directions
     if form.open == 0:
-        return scale * tangent(problem, form.ys)
-    unit, size = _normalised(form.slots[0], magnitude(form.slots[0]))
-    if form.directions and problem.states == "reverse":
-        ys = march(problem, form.ys).ys
-    else:
-        # A replay needs the outputs only to see that the forward solve succeeded.
-        ys = jax.tree.map(lambda _: form.ys, problem.inputs.y0)
-    return jax.tree.map(lambda x: scale * size * x, costate(problem, ys, unit, like))
-
-
-def _relative_size(problem: Problem, direction: Inputs) -> Array:
-    sizes = typical_sizes(problem.marked(direction), problem.dtype)
-    return magnitude(pack(direction, problem.dtype) / sizes)
-
-
-def _normalised(tree: PyTree, size: Array) -> tuple[PyTree, Array]:
-    return jax.tree.map(lambda x: (x / size).astype(x.dtype), tree), size
+        return fit(per_lane(tangent, form.rank)(problem, ys, directions), like)
+    return costate(problem, ys, form.slots[0], directions, like, form.rank)

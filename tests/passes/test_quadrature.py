@@ -1,4 +1,4 @@
-"""The parameter block: its two sums, its error control and its memory."""
+"""The quadratures for g and h_θθ: their sums, their error control and their memory."""
 
 from functools import partial
 
@@ -17,17 +17,19 @@ from helpers import (
 from jax.flatten_util import ravel_pytree
 
 import jaxhess
+from jaxhess._passes.dense import find_layers
 from jaxhess._passes.layers import Layers
-from jaxhess._problem.flatten import shapes_of
 
 
 def odd_network(y, t, p):
-    """Layers written in three ways, and matrices that are no layers."""
+    """Layers written in three ways, and matrices and vectors that are none."""
     h = jnp.tanh(p["narrow"] @ y + t)
-    h = jnp.sin(h @ p["right"]) * p["gain"]
+    h = jnp.sin(p["bias"] + h @ p["right"]) * p["gain"]
     h = jax.nn.softplus(p["twice"] @ jnp.tanh(p["twice"] @ h))
-    h = jax.jit(lambda w, h: jnp.tanh(w.T @ h))(p["transposed"], h)
-    return jnp.einsum("ij,j->i", p["einsum"], h) - jnp.sum(p["squared"] ** 2) * y
+    z = jax.jit(lambda w, h: w.T @ h)(p["transposed"], h)
+    h = jnp.tanh(z + p["beside a skip"]) + z / 10
+    rate = jnp.einsum("ij,j->i", p["einsum"], h) + p["used again"]
+    return rate - jnp.sum(p["squared"] ** 2) * y * p["used again"]
 
 
 SHAPES = {
@@ -38,6 +40,9 @@ SHAPES = {
     "transposed": (5, 48),
     "einsum": (2, 48),
     "squared": (1, 5),
+    "bias": (5,),
+    "beside a skip": (48,),
+    "used again": (2,),
 }
 rng = np.random.default_rng(0)
 ODD = {name: jnp.array(rng.normal(size=shape) / 3) for name, shape in SHAPES.items()}
@@ -47,11 +52,13 @@ def test_which_matrices_are_layers():
     def field(t, y, params):
         return odd_network(y, t, dict(zip(ODD, params, strict=True)))
 
-    t, y, params = shapes_of((jnp.zeros(()), jnp.zeros(2), tuple(ODD.values())))
-    layers = Layers(field, t, y, params, params)
-    names = [list(ODD)[index] for index in layers.input_axes]
-    assert names == ["right", "transposed", "einsum"]
-    assert list(layers.input_axes.values()) == [0, 0, 1]
+    params, names = tuple(ODD.values()), dict(enumerate(ODD))
+    layers = find_layers(jax.make_jaxpr(field)(0.0, jnp.zeros(2), params), params)
+    assert [(names[x.weight], x.axis, names.get(x.bias)) for x in layers] == [
+        ("right", 0, "bias"),
+        ("transposed", 0, None),
+        ("einsum", 1, None),
+    ]
 
 
 def test_the_sum_through_layers_agrees_with_plain_autodiff(monkeypatch):
@@ -123,3 +130,37 @@ def test_error_control_covers_a_block_that_nothing_else_feels(states):
 
     expected = np.sin(120) / 40 * np.array([[0, 1], [1, 0]])
     assert_close(jaxhess.hessian(end)(jnp.zeros(2)), expected)
+
+
+@pytest.mark.parametrize("states", ["stored", "reverse"])
+def test_a_long_gradient_and_its_derivative(states):
+    x, unravel = ravel_pytree(random_layers(2, 24, 24, 2))
+    v = rng.normal(size=x.size)
+
+    def loss(solve, x):
+        def one(y0):
+            return solve(network, y0 * x[0], [0.0, 0.2, 0.2, 0.5], unravel(x))
+
+        return jnp.sum(jax.vmap(one)(jnp.array([[1.0, 2], [3, -1]])) ** 3)
+
+    def derivatives(solve):
+        return jax.jit(lambda: jax.jvp(jax.grad(partial(loss, solve)), (x,), (v,)))()
+
+    expected = derivatives(partial(by_rk4, steps=50))
+    assert_close(derivatives(partial(by_odeint, states=states)), expected)
+
+
+def test_error_control_covers_each_entry_of_a_long_gradient():
+    """The state stands still, and only one entry oscillates. One lane fails."""
+
+    def end(x, entry, y0):
+        def field(y, t):
+            return x[entry] * jnp.cos(40 * t) + x[0]
+
+        return by_odeint(field, y0, [0.0, 3.0], throw=False)[-1]
+
+    entries, y0s = jnp.arange(1, 600, 37), jnp.ones(17).at[-1].set(jnp.nan)
+    gradients = jax.vmap(jax.grad(end), (None, 0, 0))(jnp.zeros(600), entries, y0s)
+    expected = np.sin(120) / 40 * np.eye(600)[entries] + 3 * np.eye(600)[0]
+    assert_close(gradients[:-1], expected[:-1], 1e-8)
+    assert np.isnan(gradients[-1]).all()
