@@ -21,6 +21,7 @@ from .._problem.problem import (
 from .._problem.stepping import make_stepping, warn_if_out_of_reach
 from .._rules import diffrax_loop, options
 from .._rules.attach import differentiable
+from .overrides import overridden_cap, overridden_controller
 
 
 class HessianAdjoint(diffrax.AbstractAdjoint):
@@ -42,6 +43,8 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
     def loop(self, **call: Any) -> tuple[Any, dict[str, Any]]:  # pyright: ignore[reportIncompatibleMethodOverride]
         """Called by `diffeqsolve`, with its times turned to increase."""
         _refuse_unsupported(call["terms"], call["event"], call["saveat"])
+        call["stepsize_controller"] = overridden_controller(call["stepsize_controller"])
+        call["max_steps"] = overridden_cap(call["max_steps"])
         t0, t1, args, start = call["t0"], call["t1"], call["args"], call["init_state"]
         problem = self._problem(call)
         # The long steps of an implicit solver outrun the accuracy of its interpolant.

@@ -11,7 +11,6 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._rules import drift, options
-from .._rules.options import Options
 from .caching import call_compiled
 from .trees import split_argument
 
@@ -95,7 +94,7 @@ def check(
     basis, description = _basis(point, directions)
 
     def call(fn: Callable[..., Any], *args: Any, **chosen: Any) -> Any:
-        with options.current(Options(**chosen)):
+        with options.changed(**chosen):
             return jax.device_get(call_compiled(fn, fun, free, fixed, *args))
 
     drift.recorded.clear()

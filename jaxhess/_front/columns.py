@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import jaxprs_in_params
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Inexact, PyTree
 
 from .._passes.lanes import in_chunks
 from .._rules.options import Method
+from .meshes import by_columns, on_each_device
 
 Flat = Callable[[Inexact[Array, " inputs"]], tuple[Inexact[Array, " outputs"], PyTree]]
 """x ↦ (value, aux)."""
@@ -18,13 +21,18 @@ Column = Callable[[Inexact[Array, " inputs"]], Inexact[Array, "outputs inputs"]]
 """e ↦ H e."""
 
 # By default a chunk's largest intermediate has at most this many entries, or as many
-# as the Hessian itself.
+# as one device's columns.
 _BUDGET = 2**22
 _MOST_ENTRIES = 2**30
 
 
 def derivatives(
-    fun: Flat, x: Array, method: Method, chunk_size: int | None, holomorphic: bool
+    fun: Flat,
+    x: Array,
+    method: Method,
+    chunk_size: int | None,
+    holomorphic: bool,
+    sharding: NamedSharding | None,
 ) -> tuple[
     PyTree, Inexact[Array, "outputs inputs"], Inexact[Array, "outputs inputs inputs"]
 ]:
@@ -45,8 +53,16 @@ def derivatives(
     else:
         slopes, column, aux = jax.linearize(jacobian, x, has_aux=True)
     _refuse_if_too_large(slopes.size * x.size)
-    hessian = _all_columns(column, x, chunk_size, slopes.size * x.size)
-    return aux, slopes, (hessian + hessian.mT) / 2
+    columns = partial(_columns, jax.jit(column), x, chunk_size, slopes.size)
+    if sharding is None:
+        return aux, slopes, _symmetrised(columns(jnp.arange(x.size)))
+    hessian = _symmetrised(on_each_device(columns, x.size, sharding))
+    return aux, slopes, by_columns(hessian, sharding)
+
+
+def _symmetrised(columns: Inexact[Array, "inputs outputs inputs"]) -> Array:
+    hessian = columns.swapaxes(0, 1)
+    return (hessian + hessian.mT) / 2
 
 
 def _refuse_if_too_large(entries: int) -> None:
@@ -64,18 +80,17 @@ def _central_difference(fn: Callable[[Array], Array], x: Array, e: Array) -> Arr
     return (above - below) / (2 * step)
 
 
-def _all_columns(
-    column: Column, x: Array, chunk_size: int | None, entries: int
-) -> Array:
-    column = jax.jit(column)
+def _columns(
+    column: Column, x: Array, chunk_size: int | None, entries_each: int, indices: Array
+) -> Inexact[Array, "indices outputs inputs"]:
     if chunk_size is None:
         per_column = _largest(jax.make_jaxpr(column)(jnp.zeros(x.shape, x.dtype)).jaxpr)
-        chunk_size = max(max(_BUDGET, entries) // per_column, 1)
+        chunk_size = max(max(_BUDGET, entries_each * indices.size) // per_column, 1)
 
     def chunk(indices: Array) -> Array:
         return jax.vmap(column)(jax.nn.one_hot(indices, x.size, dtype=x.dtype))
 
-    return in_chunks(chunk, jnp.arange(x.size), 0, x.size, chunk_size).swapaxes(0, 1)
+    return in_chunks(chunk, indices, 0, indices.size, chunk_size)
 
 
 def _largest(jaxpr: Any) -> int:

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 from jax.flatten_util import ravel_pytree
+from jax.sharding import NamedSharding
 from jaxtyping import Array, PyTree
 
 from .._problem.problem import check_choice
 from .._rules import options
-from .._rules.options import Method, Options
+from .._rules.options import Method
 from .caching import call_compiled
 from .columns import derivatives
+from .meshes import column_sharding
 from .trees import nest, split_argument, with_float_arrays
 
 
@@ -22,7 +24,9 @@ class _Settings(NamedTuple):
     has_aux: bool
     holomorphic: bool
     chunk_size: int | None
-    options: Options
+    method: Method
+    flow_curvature: bool
+    sharding: NamedSharding | None
 
 
 def hessian(
@@ -34,6 +38,7 @@ def hessian(
     method: Method = "auto",
     chunk_size: int | None = None,
     flow_curvature: bool = True,
+    sharding: NamedSharding | None = None,
 ) -> Callable[..., Any]:
     """The Hessian of `fun`, which may contain any number of ODE solves.
 
@@ -57,13 +62,14 @@ def hessian(
         flow_curvature: False drops the σ·F_yy term from the Hessian ODE. That is exact
             only for a field linear in the state, or where the gradient in the solve's
             outputs vanishes.
+        sharding: How to spread the columns over devices, as the sharding of a vector.
 
     Returns:
         A function with the arguments of `fun` that returns the Hessian, or
         `(hessian, aux)`. Its tree nests output, input, input.
     """
     settings = _settings(
-        argnums, has_aux, holomorphic, method, chunk_size, flow_curvature
+        argnums, has_aux, holomorphic, method, chunk_size, flow_curvature, sharding
     )
     return _transform(fun, settings, hessian_only=True)
 
@@ -77,6 +83,7 @@ def value_grad_hessian(
     method: Method = "auto",
     chunk_size: int | None = None,
     flow_curvature: bool = True,
+    sharding: NamedSharding | None = None,
 ) -> Callable[..., Any]:
     """The value, gradient and Hessian of `fun`, from one forward solve.
 
@@ -87,7 +94,7 @@ def value_grad_hessian(
         `jax.value_and_grad` does with `has_aux`, `((value, aux), gradient, hessian)`.
     """
     settings = _settings(
-        argnums, has_aux, holomorphic, method, chunk_size, flow_curvature
+        argnums, has_aux, holomorphic, method, chunk_size, flow_curvature, sharding
     )
     return _transform(fun, settings, hessian_only=False)
 
@@ -99,6 +106,7 @@ def _settings(
     method: Method,
     chunk_size: int | None,
     flow_curvature: bool,
+    sharding: NamedSharding | None,
 ) -> _Settings:
     check_choice("method", method, Method)
     if chunk_size is not None and not (
@@ -115,8 +123,9 @@ def _settings(
             )
         method = "dp"
     argnums = tuple(argnums) if isinstance(argnums, Sequence) else int(argnums)
+    sharding = column_sharding(sharding)
     return _Settings(
-        argnums, has_aux, holomorphic, chunk_size, Options(method, flow_curvature)
+        argnums, has_aux, holomorphic, chunk_size, method, flow_curvature, sharding
     )
 
 
@@ -190,13 +199,16 @@ def _differentiate(
         value, aux = _pair(output) if settings.has_aux else (output, None)
         return ravel_pytree(value)[0], (value, aux)
 
-    with options.current(settings.options):
+    with options.changed(
+        method=settings.method, flow_curvature=settings.flow_curvature
+    ):
         (value, aux), slopes, curvature = derivatives(
             flat_fun,
             flat_x,
-            settings.options.method,
+            settings.method,
             settings.chunk_size,
             settings.holomorphic,
+            settings.sharding,
         )
     curvature = nest(curvature, value, x, x)
     if hessian_only:

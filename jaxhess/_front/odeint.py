@@ -19,6 +19,8 @@ from .._problem.stepping import make_stepping, warn_if_out_of_reach
 from .._rules import options
 from .._rules.attach import differentiable
 from .caching import call_compiled
+from .meshes import mesh_advice
+from .overrides import overridden_cap, overridden_controller
 from .trees import with_float_arrays
 
 _DEFAULT_TOLERANCE = 1.4e-8
@@ -79,18 +81,19 @@ def odeint(
     controller = diffrax.PIDController(
         rtol=jnp.asarray(rtol), atol=jnp.asarray(atol), dtmax=jnp.asarray(hmax)
     )
-    return call_compiled(
-        _odeint,
-        func,
-        y0,
-        times,
-        args,
-        _adaptive(solver),
-        controller,
-        float(mxstep),
-        states,
-        throw,
-    )
+    with mesh_advice(y0, args):
+        return call_compiled(
+            _odeint,
+            func,
+            y0,
+            times,
+            args,
+            _adaptive(solver),
+            overridden_controller(controller),
+            overridden_cap(float(mxstep)),
+            states,
+            throw,
+        )
 
 
 def _odeint(
@@ -110,11 +113,12 @@ def _odeint(
     dtype = working_dtype(y0, times)
     sign = jnp.where(times[-1] < times[0], -1, 1).astype(dtype)
     ts = sign * times.astype(dtype)
-    ts = eqx.error_if(
-        ts,
-        ~(jnp.isfinite(ts).all() & (jnp.diff(ts) >= 0).all()),
-        "jaxhess: the times `t` must be finite, and sorted in one direction.",
-    )
+    in_order = jnp.isfinite(ts).all() & (jnp.diff(ts) >= 0).all()
+    if options.current.value.may_throw:
+        message = "jaxhess: the times `t` must be finite, and sorted in one direction."
+        ts = eqx.error_if(ts, ~in_order, message)
+    else:
+        ts = jnp.where(in_order, ts, jnp.nan)
 
     def rate(t: Array, y: PyTree) -> PyTree:
         return jax.tree.map(lambda f: sign * f, func(y, sign * t, *args))

@@ -4,6 +4,7 @@ Every array has the same number of leading batch axes, its `rank`. An array that
 shared along an axis has size 1 there. A lane is one index into all those axes.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -93,3 +94,28 @@ def in_chunks(
 
     like = resized(jax.eval_shape(lambda: compute(0)), axis, size)
     return jax.lax.fori_loop(0, count, fill, jax.tree.map(jnp.zeros_like, like))
+
+
+class Shares:
+    """The widest batch axis, cut as a mesh of devices would shard it.
+
+    Code that indexes lanes within one share needs nothing from another device.
+    """
+
+    def __init__(self, tree: PyTree, rank: int) -> None:
+        shape = batch_shape(tree, rank)
+        meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)]
+        devices = max(math.prod(m.shape[name] for name in m.auto_axes) for m in meshes)
+        self.axis = shape.index(max(shape))
+        self.count = math.gcd(shape[self.axis], devices)
+
+    def split(self, tree: PyTree) -> PyTree:
+        """The arrays with one more batch axis, in front, over the shares."""
+
+        def split_leaf(x: Array) -> Array:
+            before, (size, *after) = x.shape[: self.axis], x.shape[self.axis :]
+            count = 1 if size == 1 else self.count
+            cut = x.reshape(*before, count, size // count, *after)
+            return jnp.moveaxis(cut, self.axis, 0)
+
+        return jax.tree.map(split_leaf, tree)

@@ -56,7 +56,7 @@ def hessian_products(
     directions, like, rank, _ = request
     lanes = _Lane(problem, ys, cotangents, request.marks, flow_curvature)
     if size_of(directions.params) and size_of(like.params):
-        summer: Any = choose_sum(problem, request.in_parameters())
+        summer: Any = choose_sum(lanes, request.in_parameters())
         positions, total = sum_over_nodes(
             lanes, rank, summer.add, summer.zero(), summer.lot
         )

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,7 +98,9 @@ def report(
     if problem.throw:
         messages: Any = _Messages(name)
         index = messages.index(status, problem.stepping.direction * t)
-        failed = eqx.branched_error_if(failed, failed.any(), index, messages)
+        # One flag for the whole batch, since devices gather whatever is checked.
+        alarm = eqxi.unvmap_any(failed.any())
+        failed &= eqx.branched_error_if(alarm, alarm, eqxi.unvmap_max(index), messages)
 
     def blank(x: Array) -> Array:
         summed = [axis for axis in range(failed.ndim) if x.shape[axis] == 1]

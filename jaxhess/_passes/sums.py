@@ -10,9 +10,9 @@ from jaxtyping import Array, PyTree
 from .._problem.flatten import size_of
 from .._problem.problem import Inputs, Problem
 from .hessian_ode import potential
-from .lanes import batch_shape, resized, unbatched
+from .lanes import Shares, batch_shape, per_lane, unbatched
 from .layers import Blocks, Layers
-from .quadrature import Nodes, weighted_sum
+from .quadrature import Lanes, Nodes, weighted_sum
 from .request import Request, add
 
 
@@ -49,11 +49,16 @@ class LayerSum:
 
     def __init__(self, problem: Problem, request: Request, layers: Layers) -> None:
         self.problem, self.request, self.layers = problem, request, layers
+        self.shares = Shares(problem, request.rank)
 
     def zero(self) -> Blocks:
-        return self.layers.zeros()
+        return jax.vmap(self.layers.zeros, axis_size=self.shares.count)()
 
     def add(self, total: Blocks, nodes: Nodes) -> Blocks:
+        params, nodes = self.shares.split((self.problem.inputs.params, nodes))
+        return per_lane(self._add_share, 1)(total, params, nodes)
+
+    def _add_share(self, total: Blocks, params: PyTree, nodes: Nodes) -> Blocks:
         shape, rank = nodes.weight.shape, self.request.rank
         size = math.prod(shape)
         lots = -(-size // self.lot)
@@ -62,9 +67,7 @@ class LayerSum:
             place = jnp.unravel_index(index, shape)
             node = _at(nodes, place)
             node = node._replace(weight=jnp.where(index < size, node.weight, 0))
-            return self.layers.factors(
-                _at(self.problem.inputs.params, place[:rank]), node
-            )
+            return self.layers.factors(_at(params, place[:rank]), node)
 
         def add_lot(total: Blocks, indices: Array) -> tuple[Blocks, None]:
             return add(total, self.layers.blocks(jax.vmap(factors)(indices))), None
@@ -73,17 +76,16 @@ class LayerSum:
         return jax.lax.scan(add_lot, total, indices)[0]
 
     def finish(self, total: Blocks) -> Inputs:
-        request = self.request
+        request, total = self.request, jax.tree.map(lambda x: x.sum(0), total)
+        batch = batch_shape(request.like, request.rank)
 
         def stacked(x: PyTree, given: Array | None) -> Array | None:
             if x is None:
                 return None
-            rows = (
-                jnp.zeros(x.shape, x.dtype)
-                if given is None
-                else given.reshape(-1, *x.shape)
+            rows = jnp.zeros((), x.dtype) if given is None else given
+            return jax.lax.collapse(
+                jnp.broadcast_to(rows, batch + x.shape), 0, len(batch)
             )
-            return jnp.broadcast_to(rows, (request.size, *x.shape))
 
         directions = tuple(map(stacked, self.layers.free, request.directions.params))
         pairs = zip(
@@ -95,18 +97,31 @@ class LayerSum:
         return Inputs(None, None, params)
 
 
-def choose_sum(problem: Problem, request: Request) -> DirectSum | LayerSum:
+def choose_sum(lanes: Lanes, request: Request) -> DirectSum | LayerSum:
     """Layers need one h_θθ for the whole batch, and enough directions to repay it."""
-    rank, free = request.rank, problem.free(request.marks)
-    if request.axis is not None and 4 * request.size >= size_of(unbatched(free, rank)):
-        sides = resized((request.directions, request.like), request.axis, 1)
-        if math.prod(batch_shape((free, sides), rank)) == 1:
-            y0, _, params = unbatched(problem.inputs, rank)
-            t = jax.ShapeDtypeStruct((), y0.dtype)
-            layers = Layers(problem.field, t, y0, params, unbatched(free, rank))
-            if layers.pay:
-                return LayerSum(problem, request, layers)
+    problem, rank = lanes.problem, request.rank
+    free = problem.free(request.marks)
+    enough = 4 * request.size >= size_of(unbatched(free, rank))
+    if request.axis is not None and enough and _one_matrix_serves(lanes, request):
+        y0, _, params = unbatched(problem.inputs, rank)
+        t = jax.ShapeDtypeStruct((), y0.dtype)
+        layers = Layers(problem.field, t, y0, params, unbatched(free, rank))
+        if layers.pay:
+            return LayerSum(problem, request, layers)
     return DirectSum(problem, request)
+
+
+def _one_matrix_serves(lanes: Lanes, request: Request) -> bool:
+    """Whether every direction meets the same h_θθ, summed over all the lanes."""
+    rank = request.rank
+    wanted = batch_shape((request.directions, request.like), rank)
+    return (
+        math.prod(batch_shape(lanes.problem.free(request.marks), rank)) == 1
+        and all(x.shape[:rank] == wanted for x in jax.tree.leaves(request.like))
+        and all(
+            1 in pair for pair in zip(wanted, batch_shape(lanes, rank), strict=True)
+        )
+    )
 
 
 def _at(tree: PyTree, place: tuple[Array, ...]) -> PyTree:

@@ -1,6 +1,7 @@
 """Options on their way from a front door to the solves inside a user's function."""
 
-from typing import Literal, NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, Literal, NamedTuple
 
 import jax
 
@@ -12,8 +13,14 @@ class Options(NamedTuple):
     flow_curvature: bool = True
     may_throw: bool = True
     """False makes every solve give NaN on failure, for trial points."""
+    tolerance_factor: float = 1.0
     measure_drift: bool = False
 
 
 # Part of jit's cache key, so a jitted solve is never reused under other options.
 current = jax.make_user_context(Options())
+
+
+def changed(**changes: Any) -> AbstractContextManager[Any]:
+    """A context in which the other options stay as they are."""
+    return current(current.value._replace(**changes))

@@ -1,0 +1,61 @@
+"""`override`, for solves that lie deep inside a function."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from numbers import Real
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+
+from .._rules import options
+
+
+@contextlib.contextmanager
+def override(*, throw: bool = True, tolerance_factor: float = 1.0) -> Iterator[None]:
+    """Change every jaxhess solve that is called or traced in this context.
+
+    Args:
+        throw: False gives NaN for a failed solve, whatever its own `throw`.
+        tolerance_factor: Multiplies `rtol` and `atol`. Step caps grow to match.
+    """
+    if not (isinstance(tolerance_factor, Real) and 0 < tolerance_factor < math.inf):
+        raise ValueError(
+            f"`tolerance_factor` must be a positive number, not {tolerance_factor!r}."
+        )
+    outer = options.current.value
+    with options.changed(
+        may_throw=outer.may_throw and bool(throw),
+        tolerance_factor=outer.tolerance_factor * float(tolerance_factor),
+    ):
+        yield
+
+
+def overridden_controller(
+    controller: diffrax.AbstractStepSizeController,
+) -> diffrax.AbstractStepSizeController:
+    factor = options.current.value.tolerance_factor
+
+    def is_pid(node: object) -> bool:
+        return isinstance(node, diffrax.PIDController)
+
+    def rescale(node: diffrax.PIDController) -> diffrax.PIDController:
+        if not is_pid(node):
+            return node
+        return eqx.tree_at(
+            lambda pid: (pid.rtol, pid.atol),
+            node,
+            jax.tree.map(lambda x: factor * x, (node.rtol, node.atol)),
+        )
+
+    return (
+        controller if factor == 1 else jax.tree.map(rescale, controller, is_leaf=is_pid)
+    )
+
+
+def overridden_cap(max_steps: Any) -> Any:
+    """Enough steps for the tolerances, even at second order. None is no cap."""
+    growth = math.ceil(options.current.value.tolerance_factor**-0.5)
+    return None if max_steps is None else growth * max_steps
