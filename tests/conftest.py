@@ -16,6 +16,7 @@ if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
 # Tracing makes so many objects that collecting them often takes a sixth of its time.
 gc.set_threshold(200_000, 20, 100)
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._passes.lanes import mesh_of
 from .._passes.status import NON_FINITE, OK, report
 from .._problem.flatten import conform, pack, unpack
 from .._problem.problem import (
@@ -71,9 +72,10 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
             )
 
         final = diffrax_loop.replace_saved(final, call["saveat"], differentiate)
-        return (
-            final if options.current.value.may_throw else diffrax_loop.as_success(final)
-        ), {}
+        # Where jaxhess gives NaN in place of an error, diffrax must not raise either.
+        if call["throw"] and (not problem.throw or mesh_of(problem) is not None):
+            final = diffrax_loop.as_success(final)
+        return final, {}
 
     def _problem(self, call: dict[str, Any]) -> Problem:
         terms, solver, controller = (

@@ -4,15 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._rules import drift, options
 from .caching import call_compiled
-from .trees import split_argument
+from .vectors import OfVector, vectorise
 
 _ALL_COMPONENTS_UP_TO, _RANDOM_DIRECTIONS = 32, 8
 # No one step suits every function: the solver's noise spoils short ones.
@@ -87,15 +85,15 @@ def check(
     Returns:
         A report that prints as a table, and is true if the check passed.
     """
-    free, fixed = split_argument(x, holomorphic=False)
-    point = np.asarray(ravel_pytree(free)[0])
+    flat_fun, point = vectorise(fun, x)
+    point = np.asarray(point)
     if tolerance is None:
         tolerance = 1e-4 if point.dtype == np.float64 else 1e-2
     basis, description = _basis(point, directions)
 
     def call(fn: Callable[..., Any], *args: Any, **chosen: Any) -> Any:
         with options.changed(**chosen):
-            return jax.device_get(call_compiled(fn, fun, free, fixed, *args))
+            return jax.device_get(call_compiled(fn, flat_fun, *args))
 
     drift.recorded.clear()
     call(_value, point, measure_drift=True)
@@ -155,25 +153,15 @@ def _basis(point: np.ndarray, count: int | None) -> tuple[Matrix, str]:
     return (basis * np.maximum(np.abs(point), 1)).astype(point.dtype), description
 
 
-def _value(
-    fun: Callable[[PyTree], Array], free: PyTree, fixed: PyTree, point: Array
-) -> Array:
-    return fun(eqx.combine(ravel_pytree(free)[1](point), fixed))
+def _value(fun: OfVector, point: Array) -> Array:
+    return fun(point)
 
 
-def _value_and_grad(*args: Any) -> tuple[Array, Array]:
-    return jax.value_and_grad(_value, 3)(*args)
+def _value_and_grad(fun: OfVector, point: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(fun)(point)
 
 
-def _derivatives(
-    fun: Callable[[PyTree], Array],
-    free: PyTree,
-    fixed: PyTree,
-    point: Array,
-    basis: Array,
-) -> tuple[Array, Array]:
+def _derivatives(fun: OfVector, point: Array, basis: Array) -> tuple[Array, Array]:
     """The gradient, and the Hessian's products with the basis, not symmetrised."""
-    gradient, product = jax.linearize(
-        lambda p: jax.grad(_value, 3)(fun, free, fixed, p), point
-    )
+    gradient, product = jax.linearize(jax.grad(fun), point)
     return gradient, jax.vmap(product)(basis)

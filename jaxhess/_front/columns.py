@@ -13,7 +13,7 @@ from jaxtyping import Array, Inexact, PyTree
 
 from .._passes.lanes import in_chunks
 from .._rules.options import Method
-from .meshes import by_columns, on_each_device
+from .meshes import by_columns, on_each_device, replicated
 
 Flat = Callable[[Inexact[Array, " inputs"]], tuple[Inexact[Array, " outputs"], PyTree]]
 """x ↦ (value, aux)."""
@@ -38,6 +38,8 @@ def derivatives(
 ]:
     """The function's `aux`, its Jacobian and its symmetrised Hessian."""
     _refuse_if_too_large(x.size**2)
+    if sharding is not None:
+        x = replicated(x, sharding)
     jacobian = jax.jacrev(fun, has_aux=True, holomorphic=holomorphic)
     if method in ("bp2", "stacked"):
         slopes, pull, aux = jax.vjp(jacobian, x, has_aux=True)

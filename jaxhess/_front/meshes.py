@@ -43,6 +43,12 @@ def on_each_device(
     ]
 
 
+def replicated(x: Array, sharding: NamedSharding) -> Array:
+    """Tells the solves that depend on `x` which devices they run on."""
+    everywhere = NamedSharding(sharding.mesh, PartitionSpec())
+    return jax.lax.with_sharding_constraint(x, everywhere)
+
+
 def by_columns(hessian: Array, sharding: NamedSharding) -> Array:
     spec = PartitionSpec(None, None, *sharding.spec)
     return jax.lax.with_sharding_constraint(hessian, NamedSharding(sharding.mesh, spec))

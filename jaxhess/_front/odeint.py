@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from .._passes.forward import first_step, march
-from .._passes.status import report
+from .._passes.status import raise_if, report
 from .._problem.flatten import unpack
 from .._problem.problem import States, check_choice, make_problem, working_dtype
 from .._problem.solvers import takes_split_field
@@ -113,12 +113,12 @@ def _odeint(
     dtype = working_dtype(y0, times)
     sign = jnp.where(times[-1] < times[0], -1, 1).astype(dtype)
     ts = sign * times.astype(dtype)
-    in_order = jnp.isfinite(ts).all() & (jnp.diff(ts) >= 0).all()
+    unsorted = ~(jnp.isfinite(ts).all() & (jnp.diff(ts) >= 0).all())
     if options.current.value.may_throw:
         message = "jaxhess: the times `t` must be finite, and sorted in one direction."
-        ts = eqx.error_if(ts, ~in_order, message)
-    else:
-        ts = jnp.where(in_order, ts, jnp.nan)
+        inputs = eqx.filter((y0, ts, args), eqx.is_array)
+        unsorted &= raise_if(unsorted, 0, [message], inputs)
+    ts = jnp.where(unsorted, jnp.nan, ts)
 
     def rate(t: Array, y: PyTree) -> PyTree:
         return jax.tree.map(lambda f: sign * f, func(y, sign * t, *args))

@@ -96,6 +96,12 @@ def in_chunks(
     return jax.lax.fori_loop(0, count, fill, jax.tree.map(jnp.zeros_like, like))
 
 
+def mesh_of(tree: PyTree) -> jax.sharding.AbstractMesh | None:
+    """The mesh of several devices that these arrays are on, if there is one."""
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree))
+    return next((mesh for mesh in meshes if mesh.size > 1), None)
+
+
 class Shares:
     """The widest batch axis, cut as a mesh of devices would shard it.
 
@@ -104,10 +110,10 @@ class Shares:
 
     def __init__(self, tree: PyTree, rank: int) -> None:
         shape = batch_shape(tree, rank)
-        meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)]
-        devices = max(math.prod(m.shape[name] for name in m.auto_axes) for m in meshes)
+        mesh = mesh_of(tree)
+        sizes = [] if mesh is None else [mesh.shape[name] for name in mesh.auto_axes]
         self.axis = shape.index(max(shape))
-        self.count = math.gcd(shape[self.axis], devices)
+        self.count = math.gcd(shape[self.axis], math.prod(sizes))
 
     def split(self, tree: PyTree) -> PyTree:
         """The arrays with one more batch axis, in front, over the shares."""

@@ -1,6 +1,7 @@
 """How a pass can fail, and what the user then sees."""
 
 import dataclasses
+import logging
 from typing import Any
 
 import equinox as eqx
@@ -8,10 +9,11 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .._problem.problem import Problem
 from .._problem.stepping import Stepping
+from .lanes import mesh_of
 
 OK, STEP_CAP, UNDERFLOW, NON_FINITE, DRIFT, STIFF = range(6)
 
@@ -96,11 +98,8 @@ def report(
     """
     failed = status != OK
     if problem.throw:
-        messages: Any = _Messages(name)
-        index = messages.index(status, problem.stepping.direction * t)
-        # One flag for the whole batch, since devices gather whatever is checked.
-        alarm = eqxi.unvmap_any(failed.any())
-        failed &= eqx.branched_error_if(alarm, alarm, eqxi.unvmap_max(index), messages)
+        index = _Messages.index(status, problem.stepping.direction * t)
+        failed &= raise_if(failed.any(), index, _Messages(name), (values, problem))
 
     def blank(x: Array) -> Array:
         summed = [axis for axis in range(failed.ndim) if x.shape[axis] == 1]
@@ -108,3 +107,28 @@ def report(
         return jnp.where(jnp.expand_dims(mask, range(mask.ndim, x.ndim)), jnp.nan, x)
 
     return jax.tree.map(blank, values)
+
+
+def raise_if(
+    condition: Bool[Array, ""], index: Array | int, messages: Any, inputs: PyTree
+) -> Bool[Array, ""]:
+    """Raise `messages[index]`, or return a flag that the results must depend on.
+
+    If the inputs are on a mesh it is only logged, since a device that raised would
+    leave the others waiting. The flag then says whether it was.
+    """
+    # One flag for the whole batch, since devices gather whatever is checked.
+    alarm, index = eqxi.unvmap_any(condition), eqxi.unvmap_max(jnp.int32(index))
+    if mesh_of(inputs) is None:
+        return eqx.branched_error_if(alarm, alarm, index, messages)
+
+    def log(index: np.ndarray) -> np.bool:
+        logging.getLogger("jaxhess").error(
+            "%s The results are NaN.", messages[int(index)]
+        )
+        return np.True_
+
+    flag = jax.ShapeDtypeStruct((), bool)
+    return jax.lax.cond(
+        alarm, lambda: jax.pure_callback(log, flag, index), lambda: alarm
+    )

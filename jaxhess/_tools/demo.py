@@ -1,7 +1,9 @@
 """`jaxhess demo`: two Hessians, beside their published counterparts."""
 
 import jax
+import jax.numpy as jnp
 
+from .. import spectrum
 from . import figure_eight, lynx_hare
 
 
@@ -15,9 +17,11 @@ def run_demo() -> None:
 def _show_figure_eight() -> None:
     print("Figure-eight orbit: eigenvalues of the Hessian of |y(T) - y(0)|^2")
     print(f"{'jaxhess':>16}{'paper':>16}{'relative gap':>16}", flush=True)
-    computed = figure_eight.eigenvalues().tolist()
-    for ours, theirs in zip(computed, figure_eight.PUBLISHED_EIGENVALUES, strict=True):
-        gap = "flat" if abs(ours) < 1e-4 else f"{abs(ours / theirs - 1):.1e}"
+    y0 = jnp.array([figure_eight.POSITIONS, figure_eight.VELOCITIES])
+    found = spectrum(figure_eight.nonclosure, y0)
+    columns = found.eigenvalues, found.error, figure_eight.PUBLISHED_EIGENVALUES
+    for ours, error, theirs in zip(*columns, strict=True):
+        gap = "flat" if abs(ours) <= error else f"{abs(ours / theirs - 1):.1e}"
         print(f"{ours:16.8g}{theirs:16.8g}{gap:>16}")
     print("The flat directions are symmetries: two shifts, a rotation and time.")
     print("Paper: Ciceri and Fischbacher, arXiv:2301.08085.")

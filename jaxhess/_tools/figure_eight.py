@@ -8,7 +8,7 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import hessian, odeint
+from .. import odeint
 
 PERIOD = 6.324449
 POSITIONS = (
@@ -40,9 +40,3 @@ def nonclosure(y0: Float[Array, "2 3 2"]) -> Float[Array, ""]:
     ts = jnp.array([0.0, PERIOD])
     ys = odeint(gravity, y0, ts, rtol=1e-12, atol=1e-12, solver=diffrax.Dopri8())
     return jnp.sum((ys[-1] - y0) ** 2)
-
-
-def eigenvalues() -> Float[Array, " 12"]:
-    """The spectrum of the non-closure's Hessian, in ascending order."""
-    y0 = jnp.array([POSITIONS, VELOCITIES])
-    return jnp.linalg.eigvalsh(hessian(nonclosure)(y0).reshape(y0.size, y0.size))

@@ -4,12 +4,13 @@ The counts, in thousands for 1900 to 1920, are from Hewitt (1921). The model is 
 Carpenter's Stan case study, and the published posterior is posteriordb's.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from .. import odeint, value_grad_hessian
+from .. import laplace, odeint, optim
 
 # fmt: off
 HARE = (30.0, 47.2, 70.2, 77.4, 36.3, 20.6, 18.1, 21.4, 22.0, 25.4, 27.1,
@@ -29,7 +30,7 @@ NAMES = (
 )
 PUBLISHED_MEANS = (0.5469, 0.02775, 0.8001, 0.02409, 34.04, 5.936, 0.2481, 0.2510)
 PUBLISHED_SDS = (0.0631, 0.00415, 0.0894, 0.00353, 2.92, 0.531, 0.0433, 0.0436)
-_GUESS = (0.5, 0.03, 0.8, 0.03, HARE[0], LYNX[0], 0.5, 0.5)
+GUESS = (0.5, 0.03, 0.8, 0.03, HARE[0], LYNX[0], 0.5, 0.5)
 
 
 def predation(y: Float[Array, " 2"], t: Array, rates: Array) -> Float[Array, " 2"]:
@@ -41,7 +42,7 @@ def negative_log_posterior(x: Float[Array, " 8"]) -> Float[Array, ""]:
     """The density of the parameters' logarithms `x`, up to a constant."""
     rates, y0, noise = jnp.split(jnp.exp(x), [4, 6])
     years = jnp.arange(len(HARE), dtype=x.dtype)
-    ys = odeint(predation, y0, years, rates, throw=False)
+    ys = odeint(predation, y0, years, rates)
     misfit = norm.logpdf(np.log([HARE, LYNX]).T, jnp.log(ys), noise[None])
     rate_prior = norm.logpdf(
         rates, jnp.array([1, 0.05] * 2), jnp.array([0.5, 0.05] * 2)
@@ -51,18 +52,17 @@ def negative_log_posterior(x: Float[Array, " 8"]) -> Float[Array, ""]:
     return -(misfit.sum() + rate_prior.sum() + x[:4].sum() + log_prior.sum())
 
 
-def fit() -> tuple[Float[np.ndarray, " 8"], Float[np.ndarray, " 8"]]:
-    """The posterior's mode, by damped Newton steps, and Laplace's standard errors."""
-    expand = value_grad_hessian(negative_log_posterior)
-    x, damping = np.log(_GUESS), 100.0
-    value, gradient, curvature = map(np.asarray, expand(x))
-    for _ in range(200):
-        if np.linalg.norm(gradient) < 1e-3:
-            return np.exp(x), np.exp(x) * np.sqrt(np.diag(np.linalg.inv(curvature)))
-        trial = x - np.linalg.solve(curvature + damping * np.eye(x.size), gradient)
-        expansion = [np.asarray(part) for part in expand(trial)]
-        if expansion[0] < value:
-            x, (value, gradient, curvature), damping = trial, expansion, damping / 4
-        else:
-            damping *= 4
-    raise RuntimeError("The lynx and hare fit did not converge. Run it in float64.")
+def fit() -> tuple[Float[Array, " 8"], Float[Array, " 8"]]:
+    """The posterior's mode, and Laplace's standard errors."""
+    optimiser, x = optim.trust_region(), jnp.log(jnp.array(GUESS))
+    state, evaluate = (
+        optimiser.init(x),
+        jax.jit(jax.value_and_grad(negative_log_posterior)),
+    )
+    for _ in range(15):
+        value, grad = evaluate(x)
+        step, state = optimiser.update(
+            grad, state, x, value=value, grad=grad, value_fn=negative_log_posterior
+        )
+        x = x + step
+    return jnp.exp(x), jnp.exp(x) * laplace(negative_log_posterior, x).stderr

@@ -79,5 +79,5 @@ def test_a_large_module_is_checked_along_random_directions():
 def test_hvp():
     loss, v = partial(mixed_loss, by_odeint), np.arange(5.0)
     assert_close(jaxhess.hvp(loss, MIXED_X, v), mixed_hessian() @ v)
-    with pytest.raises(ValueError, match="shapes of `x`"):
+    with pytest.raises(ValueError, match=r"`v` must have the shapes \(5,\)"):
         jaxhess.hvp(loss, MIXED_X, v[:2])

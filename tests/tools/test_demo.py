@@ -14,6 +14,7 @@ def test_the_demo_reproduces_the_published_figures(capsys):
     np.testing.assert_allclose(ours[-6:], paper[-6:], rtol=1e-5)
     assert paper[-1] == pytest.approx(10534.099)
     assert np.abs(ours[:4]).max() < 1e-5 < ours[4]
+    assert [line.endswith("flat") for line in orbit[2:14]] == [True] * 4 + [False] * 8
 
     mode, error, _, spread = np.array([line.split()[1:] for line in fit[2:10]], float).T
     np.testing.assert_allclose(mode, MODE, rtol=5e-4)

@@ -1,0 +1,1 @@
+"""What a Hessian says: its spectrum, and error bars."""

@@ -1,0 +1,115 @@
+"""Two ways to minimise the model g·s + sᵀHs/2 within a radius."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..curvature.eigen import rounding
+
+Vector = Float[Array, " size"]
+Plan = Callable[[Float[Array, ""]], tuple[Vector, Float[Array, ""]]]
+"""radius ↦ (s, sᵀHs). It is cheap, so a rejected step costs no new curvature."""
+
+
+def exact_plan(matrix: Float[Array, "size size"], gradient: Vector) -> Plan:
+    """The model's global minimum, s = −(H + νI)⁻¹g, in H's eigenvectors."""
+    # If the Hessian's pass failed, the gradient still gives a direction.
+    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix).all(), matrix, 0))
+    # Noise must not send a step far along a flat direction.
+    weak = jnp.finfo(values.dtype).eps ** 0.5 * jnp.abs(values).max()
+    trusted = jnp.where(values > -weak, jnp.abs(values), values)
+    trusted = jnp.where(jnp.abs(values) <= rounding(values, values.size), weak, trusted)
+    lowest, slopes = jnp.minimum(trusted[0], 0), gradient @ vectors
+
+    def plan(radius: Array) -> tuple[Vector, Array]:
+        s = _within_unit_ball(trusted - lowest, slopes / radius)
+        # At a saddle, the gradient may have no part along the falling direction.
+        room = jnp.sqrt(jnp.maximum(1 - s[1:] @ s[1:], 0))
+        s = radius * s.at[0].set(jnp.where(lowest < 0, jnp.copysign(room, s[0]), s[0]))
+        return vectors @ s, values @ s**2
+
+    return plan
+
+
+def _within_unit_ball(curvatures: Vector, slopes: Vector) -> Vector:
+    """−slopes / (curvatures + ν), for the least ν ≥ 0 that makes its length at most 1.
+
+    1/length is concave in ν, so Newton's iteration climbs to the root from below.
+    """
+    tiny = jnp.finfo(slopes.dtype).tiny
+
+    def step(shift: Array) -> tuple[Vector, Vector]:
+        shifted = jnp.maximum(curvatures + shift, tiny)
+        return -slopes / shifted, shifted
+
+    def climb(_: int, shift: Array) -> Array:
+        s, shifted = step(shift)
+        length = jnp.linalg.norm(s)
+        rise = (length - 1) * length**2 / jnp.sum(s**2 / shifted)
+        return shift + jnp.where(length > 1, rise, 0)
+
+    below = jnp.max(jnp.abs(slopes) - curvatures, initial=0)
+    s, _ = step(jax.lax.fori_loop(0, 16, climb, below))
+    return s / jnp.maximum(jnp.linalg.norm(s), 1)
+
+
+class _Iterate(NamedTuple):
+    step: Vector
+    residual: Vector
+    """g + Hs."""
+    direction: Vector
+    count: Int[Array, ""]
+    done: Bool[Array, ""]
+
+
+def truncated_plan(
+    product: Callable[[Vector], Vector],
+    gradient: Vector,
+    radius: Array,
+    rtol: float,
+    max_products: int,
+) -> Plan:
+    """Steihaug's conjugate gradients, which end on the boundary if the model falls.
+
+    lineax's CG cannot stop there, nor hand back a direction of negative curvature.
+    """
+    # At unit size, squares neither overflow nor vanish in float32.
+    peak = jnp.abs(gradient).max()
+    scale = jnp.where(peak > 0, peak, 1)
+    unit = gradient / scale
+
+    def iterate(now: _Iterate) -> _Iterate:
+        s, r, d, count, _ = now
+        image = product(d)
+        failed = ~jnp.isfinite(image).all()
+        image = jnp.where(failed, 0, image)
+        bend, edge = d @ image, _to_boundary(s, d, radius)
+        inside = (bend > 0) & (scale * (r @ r) < edge * bend)
+        length = jnp.where(inside, scale * (r @ r) / bend, edge)
+        length = jnp.where(failed & (count > 0), 0, length)
+        rest = r + length / scale * image
+        done = ~inside | (rest @ rest <= rtol**2 * (unit @ unit))
+        turn = (rest @ rest) / (r @ r)
+        return _Iterate(s + length * d, rest, turn * d - rest, count + 1, done)
+
+    start = _Iterate(jnp.zeros_like(unit), unit, -unit, jnp.int32(0), ~(peak > 0))
+    step, residual, *_ = jax.lax.while_loop(
+        lambda now: ~now.done & (now.count < max_products), iterate, start
+    )
+    bend = scale * (step @ (residual - unit))
+
+    def plan(radius: Array) -> tuple[Vector, Array]:
+        factor = jnp.minimum(radius / jnp.linalg.norm(step), 1)
+        return factor * step, factor**2 * bend
+
+    return plan
+
+
+def _to_boundary(s: Vector, d: Vector, radius: Array) -> Float[Array, ""]:
+    """The τ ≥ 0 with |s + τd| = radius, given that s·d ≥ 0."""
+    s = s / radius
+    room = jnp.maximum(1 - s @ s, 0)
+    return radius * room / (s @ d + jnp.sqrt((s @ d) ** 2 + room * (d @ d)))

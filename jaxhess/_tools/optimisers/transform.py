@@ -1,0 +1,193 @@
+"""The optimisers, in optax's conventions."""
+
+import inspect
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import optax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ... import hessian, hessian_operator, override
+from ..._front.caching import call_compiled
+from ..._front.trees import with_float_arrays
+from ..._front.vectors import Coordinates, vectorise
+from .search import search
+from .steps import Plan, Vector, exact_plan, truncated_plan
+
+Curvature = Callable[..., Any]
+"""params ↦ a matrix with the tree of a Hessian, or a lineax operator."""
+
+
+class TrustRegionState(NamedTuple):
+    count: Int[Array, ""]
+    radius: Float[Array, ""]
+    accepted: Bool[Array, ""]
+    """Whether the last update found a step that lowers the function."""
+    value: Float[Array, ""]
+    """After the step, as is `grad`, for `optax.value_and_grad_from_state`."""
+    grad: PyTree
+
+
+def trust_region(
+    *, curvature: Curvature | None = None, initial_radius: float = 1.0
+) -> optax.GradientTransformationExtraArgs:
+    """Newton's method on the dense Hessian, with exact steps in a trust region.
+
+    It leaves saddle points, and does not wander along flat directions. Call it as
+    `optax.lbfgs`: `update(grad, state, params, value=, grad=, value_fn=)`.
+
+    Args:
+        curvature: A function of the parameters to use in place of the Hessian of
+            `value_fn`, such as `jaxhess.gauss_newton(model, loss)`.
+        initial_radius: The longest first step.
+    """
+    return _transformation(_Dense(), curvature, initial_radius)
+
+
+def newton_cg(
+    *,
+    curvature: Curvature | None = None,
+    initial_radius: float = 1.0,
+    rtol: float = 0.01,
+    max_products: int = 100,
+) -> optax.GradientTransformationExtraArgs:
+    """Newton's method by conjugate gradients in a trust region, with no dense matrix.
+
+    It follows negative curvature to the region's boundary. Call it as `trust_region`.
+
+    Args:
+        curvature: A function of the parameters to use in place of the Hessian of
+            `value_fn`, such as `jaxhess.gauss_newton(model, loss, operator=True)`.
+        initial_radius: The longest first step.
+        rtol: The residual, relative to the gradient, at which the iteration stops.
+        max_products: The most products with the curvature in one update.
+    """
+    if not (isinstance(rtol, Real) and 0 <= rtol < 1):
+        raise ValueError(f"`rtol` must be a number in [0, 1), not {rtol!r}.")
+    if not (isinstance(max_products, Integral) and max_products > 0):
+        raise ValueError(
+            f"`max_products` must be a positive integer, not {max_products!r}."
+        )
+    return _transformation(_Truncated(rtol, max_products), curvature, initial_radius)
+
+
+class _Dense(eqx.Module):
+    def exact(
+        self, fun: Callable[[Vector], Array], x: Vector
+    ) -> lx.AbstractLinearOperator:
+        return lx.MatrixLinearOperator(hessian(fun)(x))
+
+    def plan(self, operator: Any, gradient: Vector, radius: Array) -> Plan:
+        return exact_plan(operator.as_matrix(), gradient)
+
+
+class _Truncated(eqx.Module):
+    rtol: float
+    max_products: int
+
+    def exact(
+        self, fun: Callable[[Vector], Array], x: Vector
+    ) -> lx.AbstractLinearOperator:
+        return hessian_operator(fun, x)
+
+    def plan(self, operator: Any, gradient: Vector, radius: Array) -> Plan:
+        return truncated_plan(
+            operator.mv, gradient, radius, self.rtol, self.max_products
+        )
+
+
+def _transformation(
+    method: _Dense | _Truncated, curvature: Curvature | None, initial_radius: float
+) -> optax.GradientTransformationExtraArgs:
+    if not (isinstance(initial_radius, Real) and 0 < initial_radius < math.inf):
+        raise ValueError(
+            f"`initial_radius` must be a positive number, not {initial_radius!r}."
+        )
+    if not (curvature is None or callable(curvature)):
+        raise TypeError(
+            "`curvature` must be a function of the parameters, such as "
+            f"`jaxhess.gauss_newton(model, loss)`, not {curvature!r}."
+        )
+
+    def init(params: PyTree) -> TrustRegionState:
+        fun, x = vectorise(lambda x: x, params)
+        radius, unknown = (jnp.asarray(a, x.dtype) for a in (initial_radius, jnp.inf))
+        zeros = fun.coordinates.unflatten(jnp.zeros_like(x))
+        return TrustRegionState(jnp.int32(0), radius, jnp.bool(True), unknown, zeros)
+
+    def update(
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        value: Array,
+        grad: PyTree,
+        value_fn: Callable[..., Array],
+        **extras: Any,
+    ) -> tuple[PyTree, TrustRegionState]:
+        if params is None:
+            raise ValueError(
+                "This optimiser needs `params`, as `update`'s third argument."
+            )
+        fun, x = vectorise(_with_extras(value_fn, extras), params)
+        given = None if curvature is None else _with_extras(curvature, extras)
+        vectors = (
+            fun.coordinates.flatten(updates, "updates"),
+            fun.coordinates.flatten(grad, "grad"),
+        )
+        value = jnp.asarray(value, x.dtype)
+        return call_compiled(_update, method, given, fun, x, value, *vectors, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def _update(
+    method: _Dense | _Truncated,
+    curvature: Curvature | None,
+    fun: Any,
+    x: Vector,
+    value: Array,
+    updates: Vector,
+    gradient: Vector,
+    state: TrustRegionState,
+) -> tuple[PyTree, TrustRegionState]:
+    """The step answers `updates`, but is judged by the function's own gradient."""
+    with override(throw=False):
+        if curvature is None:
+            operator = method.exact(fun, x)
+        else:
+            operator = _on_vectors(curvature(fun.tree(x)), fun.coordinates, x)
+        plan = method.plan(operator, updates, state.radius)
+        trial = search(fun, x, value, gradient, plan, state.radius)
+    step, grad = map(fun.coordinates.unflatten, (trial.step, trial.gradient))
+    count = optax.safe_increment(state.count)
+    return step, TrustRegionState(
+        count, trial.radius, trial.accepted, trial.value, grad
+    )
+
+
+def _with_extras(fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[..., Any]:
+    """Pass on those extra keywords that `fn` names after its first argument."""
+    names = list(inspect.signature(fn).parameters)[1:] if extras else []
+    chosen = {name: extras[name] for name in names if name in extras}
+    return eqx.Partial(fn, **with_float_arrays(chosen))
+
+
+def _on_vectors(
+    curvature: Any, coordinates: Coordinates, x: Vector
+) -> lx.AbstractLinearOperator:
+    """A matrix or an operator on the parameters' tree, as an operator on vectors."""
+    if not isinstance(curvature, lx.AbstractLinearOperator):
+        on_trees = lx.PyTreeLinearOperator(curvature, coordinates.like)
+        return lx.MatrixLinearOperator(on_trees.as_matrix().astype(x.dtype))
+
+    def product(v: Vector) -> Vector:
+        return coordinates.flatten(curvature.mv(coordinates.unflatten(v)), "curvature")
+
+    return lx.FunctionLinearOperator(product, jax.ShapeDtypeStruct(x.shape, x.dtype))

@@ -1,0 +1,5 @@
+"""Pictures of results. They need matplotlib, which the extra `plot` installs."""
+
+from ._tools.plots import correlation, spectrum
+
+__all__ = ["correlation", "spectrum"]

@@ -1,0 +1,107 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, by_odeint
+
+import jaxhess
+from jaxhess import LaplaceWarning
+from jaxhess._tools import lynx_hare
+
+CORRELATION = np.array([[1, 0.6, -0.2], [0.6, 1, 0.1], [-0.2, 0.1, 1]])
+
+
+def test_a_gaussian_in_very_different_units_under_jit():
+    spread = np.array([1e-9, 1, 1e9])
+
+    def nll(x):
+        z = jnp.hstack([x["<k>"], x["rates"]]) / spread - 2
+        return z @ np.linalg.inv(CORRELATION) @ z / 2 + 5
+
+    mode = {"<k>": 2 * spread[0], "rates": 2 * spread[1:]}
+    fit = jax.jit(lambda x: jaxhess.laplace(nll, x))(mode)
+    assert fit.ok
+    assert fit.names == ("<k>", "rates[0]", "rates[1]")
+    assert fit.stderr["<k>"] == pytest.approx(1e-9, rel=1e-10, abs=0)
+    np.testing.assert_allclose(fit.stderr["rates"], spread[1:])
+    np.testing.assert_allclose(fit.correlation, CORRELATION)
+    np.testing.assert_allclose(fit.covariance, CORRELATION * np.outer(spread, spread))
+    volume = np.sqrt(np.linalg.det(2 * np.pi * CORRELATION))
+    assert fit.log_evidence == pytest.approx(np.log(volume) - 5)
+    assert str(fit).splitlines()[3].split() == ["rates[0]", "2", "1"]
+    assert "<td>&lt;k&gt;</td>" in fit._repr_html_()
+
+
+def test_the_lynx_and_hare_posterior():
+    mode = [
+        0.544119,
+        0.0274364,
+        0.793168,
+        0.0237343,
+        34.1182,
+        5.87066,
+        0.221257,
+        0.222803,
+    ]
+    fit = jaxhess.laplace(lynx_hare.negative_log_posterior, np.log(mode))
+    assert fit.ok
+    drawn = np.divide(lynx_hare.PUBLISHED_SDS, lynx_hare.PUBLISHED_MEANS)
+    assert np.all((fit.stderr > 0.865 * drawn) & (fit.stderr < 0.925 * drawn))
+
+
+def product_only(x):
+    """The data see a and b only through ab, and c apart from them."""
+    end = by_odeint(lambda y, t: -x["a"] * x["b"] * y, 1.0, [0.0, 1.0])[-1]
+    return (end - 0.5) ** 2 / 2 + 2 * x["c"] ** 2
+
+
+def test_a_saddle_is_no_minimum_and_its_direction_is_named():
+    with pytest.warns(LaplaceWarning, match="not a minimum") as caught:
+        fit = jaxhess.laplace(product_only, {"a": 1.0, "b": 1.0, "c": 0.0})
+    assert "-0.0486 along +0.71 a -0.71 b." in str(caught[0].message)
+    assert caught[0].filename == __file__
+    assert "not stationary" in str(fit)
+    assert (fit.indefinite, fit.stationary, fit.ok) == (True, False, False)
+    assert (np.diag(fit.covariance) > 0).all()
+    assert np.isnan(fit.log_evidence)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-8, 1e-5, -1e-5])
+def test_parameters_that_the_data_do_not_determine(offset):
+    """However an optimiser stopped, the valley is flat, neither rising nor falling."""
+    x = {"a": 2.0, "b": float(np.log(2) / 2 + offset), "c": 0.0}
+    with pytest.warns(LaplaceWarning, match=r"singular.*do not determine a, b\."):
+        fit = jaxhess.laplace(product_only, x)
+    assert (fit.singular, fit.indefinite, fit.stationary) == (True, False, True)
+    assert fit.undetermined == ("a", "b")
+    assert fit.stderr["a"] == fit.stderr["b"] == np.inf
+    assert fit.stderr["c"] == pytest.approx(0.5)
+
+
+def test_a_parameter_keeps_the_variance_that_undetermined_ones_lend_it(float32):
+    def nll(x):
+        return (x[0] + x[1] + x[2]) ** 2 / 2 + (x[0] + x[1]) ** 2 / 2
+
+    with pytest.warns(LaplaceWarning, match=r"determine x\[0\], x\[1\], x\[3\]\."):
+        fit = jaxhess.laplace(nll, jnp.zeros(4))
+    assert_close(fit.stderr[2], np.sqrt(2), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("nll", "message"),
+    [
+        (lambda x: (x - 1) ** 2 / 2, "not stationary: .* is 2 standard errors"),
+        (lambda x: x, "not stationary"),
+        (lambda x: jnp.sqrt(-x), "not finite"),
+        (lambda x: (x - 3) ** 2 + jnp.nan, "not finite"),
+    ],
+)
+def test_it_warns_under_jit_too(nll, message):
+    def compiled(x):
+        fit = jax.jit(lambda x: jaxhess.laplace(nll, x))(x)
+        jax.effects_barrier()
+        return fit
+
+    with pytest.warns(LaplaceWarning, match=message):
+        fit = compiled(3.0)
+    assert not fit.ok
