@@ -6,8 +6,10 @@ import json
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
+from fits import run_fits
 from plots import Heats, draw
 from race import Limits, Result, race
 from suites import QUICK, SUITES
@@ -26,18 +28,19 @@ def show(results: list[Result]) -> None:
         print(f"{r.contender:34}{row}", flush=True)
 
 
-def save(heats: Heats, path: Path) -> None:
-    def entry(result: Result) -> dict[str, object]:
-        fields = dataclasses.asdict(result).items()
-        return {k: v for k, v in fields if not isinstance(v, float) or math.isfinite(v)}
+def as_json(record: Any) -> dict[str, object]:
+    fields = dataclasses.asdict(record).items()
+    return {k: v for k, v in fields if not isinstance(v, float) or math.isfinite(v)}
 
-    rows = [case._asdict() | {"results": list(map(entry, rs))} for case, rs in heats]
+
+def save(heats: Heats, path: Path) -> None:
+    rows = [case._asdict() | {"results": list(map(as_json, rs))} for case, rs in heats]
     path.write_text(json.dumps(rows, indent=1))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--suite", choices=SUITES, action="append")
+    parser.add_argument("--suite", choices=[*SUITES, "fits"], action="append")
     parser.add_argument("--quick", action="store_true", help="only see that it runs")
     arguments = parser.parse_args()
     # The workers inherit both settings.
@@ -64,6 +67,9 @@ def main() -> None:
         if arguments.quick and reasons - {None, "not installed"}:
             raise SystemExit("A contender did not finish.")
         draw(suite, heats, folder / f"{suite}.png")
+    if "fits" in (arguments.suite or ["fits"]):
+        fits = json.dumps(run_fits(arguments.quick), indent=1, default=as_json)
+        (folder / "fits.json").write_text(fits)
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ def in_one_solve(
     params: PyTree,
     adjoint: diffrax.AbstractAdjoint,
     max_steps: int | None = 256,
+    throw: bool = True,
 ) -> Array:
     """diffrax as it is commonly called, but with a tight cap."""
     ts = workload.ts
@@ -53,6 +54,7 @@ def in_one_solve(
         saveat=diffrax.SaveAt(ts=ts[1:]) if ts.size > 2 else diffrax.SaveAt(t1=True),
         adjoint=adjoint,
         max_steps=max_steps,
+        throw=throw,
     )
 
 

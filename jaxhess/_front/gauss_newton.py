@@ -18,6 +18,9 @@ from .vectors import OfVector, vectorise
 
 Linear = Callable[[Array], Array]
 
+# An operator keeps a Jacobian with so few entries, and then solves nothing more.
+_SMALL_JACOBIAN = 2**19
+
 
 def gauss_newton(
     model: Callable[..., PyTree],
@@ -86,21 +89,31 @@ def _linearise(model: OfVector, loss: Scalar, point: Array) -> tuple[Linear, Lin
     return push, jax.linearize(slope, flat)[1]
 
 
-def _matrix(model: OfVector, loss: Scalar, point: Array) -> PyTree:
-    push, bend = _linearise(model, loss, point)
+def _columns(push: Linear, point: Array) -> Float[Array, "inputs outputs"]:
+    """Jᵀ, by whichever mode takes fewer directions."""
     outputs = jax.eval_shape(push, point)
     if point.size <= outputs.size:
-        columns = jax.vmap(push)(jnp.eye(point.size, dtype=point.dtype))
-    else:
-        units = jnp.eye(outputs.size, dtype=outputs.dtype)
-        columns = jax.vmap(partial(_pull, push, point))(units).T.astype(outputs.dtype)
-    matrix = jnp.matmul(columns, jax.vmap(bend)(columns).T, precision="highest")
-    like = model.coordinates.like
+        return jax.vmap(push)(jnp.eye(point.size, dtype=point.dtype))
+    units = jnp.eye(outputs.size, dtype=outputs.dtype)
+    return jax.vmap(partial(_pull, push, point))(units).T.astype(outputs.dtype)
+
+
+def _matrix(model: OfVector, loss: Scalar, point: Array) -> PyTree:
+    push, bend = _linearise(model, loss, point)
+    columns, like = _columns(push, point), model.coordinates.like
+    matrix = _matmul(columns, jax.vmap(bend)(columns).T)
     return nest((matrix + matrix.T)[None] / 2, 0.0, like, like)
 
 
 def _product(model: OfVector, loss: Scalar, point: Array) -> Linear:
-    return jax.tree_util.Partial(_sandwich, *_linearise(model, loss, point))
+    push, bend = _linearise(model, loss, point)
+    if point.size * jax.eval_shape(push, point).size <= _SMALL_JACOBIAN:
+        push = jax.tree_util.Partial(_matmul, _columns(push, point).T)
+    return jax.tree_util.Partial(_sandwich, push, bend)
+
+
+def _matmul(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
 
 
 def _sandwich(push: Linear, bend: Linear, v: Float[Array, " inputs"]) -> Array:

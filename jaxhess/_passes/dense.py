@@ -40,7 +40,7 @@ class _Tagged(NamedTuple):
     """While tracing: a free parameter, or the product of that matrix with a vector."""
 
     values: Array
-    index: int
+    param: int
     is_product: bool = False
     transposed: bool = False
 
@@ -59,22 +59,22 @@ def find_layers(traced: Any, free: PyTree) -> list[Layer]:
         if tags and name == "transpose" and eqn.params["permutation"] == (1, 0):
             flipped = not tags[0].transposed
             return [tags[0]._replace(values=outputs[0], transposed=flipped)]
-        uses.update((x.index, x.is_product) for x in tags.values())
+        uses.update((x.param, x.is_product) for x in tags.values())
         for side, x in tags.items():
             if (axis := _contracted_axis(eqn, plain, side)) is not None:
-                products[x.index] = Layer(x.index, axis ^ x.transposed, site, side)
-                return [_Tagged(outputs[0], x.index, is_product=True)]
+                products[x.param] = Layer(x.param, axis ^ x.transposed, site, side)
+                return [_Tagged(outputs[0], x.param, is_product=True)]
         if name == "add" and len(tags) == 2:
             b, z = sorted(tags.values(), key=lambda x: x.is_product)
             if z.is_product and not b.is_product and z.values.shape == b.values.shape:
-                addends[z.index] = b.index
+                addends[z.param] = b.param
         return outputs
 
     def run(t: Array, y: Array, *params: Array) -> None:
         tagged = [x if free[i] is None else _Tagged(x, i) for i, x in enumerate(params)]
         [rate] = interpret(traced, [t, y, *tagged], rule)
         if isinstance(rate, _Tagged):
-            uses[rate.index, rate.is_product] += 1
+            uses[rate.param, rate.is_product] += 1
 
     jax.eval_shape(run, *traced.in_avals)
     biases = {w: b for w, b in addends.items() if uses[w, True] == uses[b, False] == 1}

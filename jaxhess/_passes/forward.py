@@ -40,10 +40,10 @@ class Outputs(NamedTuple):
 
 
 class _Log(NamedTuple):
-    """The flat states at the output times, of which the first `count` are in."""
+    """The flat states at the output times, of which the first `rows` are in."""
 
     zs: Float[Array, "outputs size"]
-    count: Int[Array, ""]
+    rows: Int[Array, ""]
 
 
 def march(
@@ -62,10 +62,10 @@ def march(
     wanted = jnp.min(jnp.arange(targets.size), where=~solved, initial=targets.size)
 
     def running(run: Run, log: _Log) -> Array:
-        return run.ok & (log.count < wanted)
+        return run.ok & (log.rows < wanted)
 
     def target(log: _Log) -> Array:
-        return targets.at[log.count].get(mode="clip", wrap_negative_indices=False)
+        return targets.at[log.rows].get(mode="clip", wrap_negative_indices=False)
 
     def record(run: Run, step: Step, log: _Log) -> _Log:
         """Interpolate the outputs that the step has passed."""
@@ -74,9 +74,9 @@ def march(
             return running(run, log) & (target(log) <= run.t)
 
         def record_one(log: _Log) -> _Log:
-            t, row = target(log), jnp.where(due(log), log.count, targets.size)
+            t, row = target(log), jnp.where(due(log), log.rows, targets.size)
             z = jnp.where(t == run.t, run.z, stepper.scheme.interpolate(*step, t))
-            return _Log(log.zs.at[row].set(z, mode="drop"), log.count + due(log))
+            return _Log(log.zs.at[row].set(z, mode="drop"), log.rows + due(log))
 
         return _while_any_lane(due, record_one, log)
 
@@ -90,7 +90,7 @@ def march(
             run = run._replace(status=fail_if(run.status, stiff, STIFF))
         run, steps = select(running(before, log), (run, steps + accepted), carry[::2])
         longer = record(run, step, log)
-        attempts = jnp.where(longer.count > log.count, 0, run.attempts)
+        attempts = jnp.where(longer.rows > log.rows, 0, run.attempts)
         return run._replace(attempts=attempts), longer, steps
 
     run = stepper.start(ts[0], y0, problem.stepping.first_dt)
@@ -99,7 +99,7 @@ def march(
     run, log, steps = _while_any_lane(
         lambda carry: running(*carry[:2]), advance, (run, log, jnp.int32(0))
     )
-    missed = jnp.arange(targets.size) >= log.count
+    missed = jnp.arange(targets.size) >= log.rows
     status = jnp.where(missed, fail_if(run.status, missed, NON_FINITE), OK)
     return Outputs(unpack(log.zs, stepper.like), status, run.t, steps)
 

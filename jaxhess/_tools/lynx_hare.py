@@ -64,5 +64,5 @@ def fit() -> tuple[Float[Array, " 8"], Float[Array, " 8"]]:
         step, state = optimiser.update(
             grad, state, x, value=value, grad=grad, value_fn=negative_log_posterior
         )
-        x = x + step
+        x = jax.tree.map(jnp.add, x, step)
     return jnp.exp(x), jnp.exp(x) * laplace(negative_log_posterior, x).stderr

@@ -95,7 +95,9 @@ def test_lineax_solves_with_the_operator_of_a_module_under_jit():
     assert_close(newton_step(model), unravel(np.linalg.solve(matrix, x)))
 
 
-def test_gauss_newton_is_the_fisher_information_of_gaussian_noise():
+def test_gauss_newton_is_the_fisher_information_of_gaussian_noise(monkeypatch):
+    """Its operator solves for each product, as it would for a large Jacobian."""
+    monkeypatch.setattr("jaxhess._front.gauss_newton._SMALL_JACOBIAN", 0)
     noise, x = np.linspace(0.1, 0.5, 5), {"rate": 0.5, "start": 3.0}
     jacobian = decay_jacobian(**x) / noise[:, None]
     fisher = jacobian.T @ jacobian

@@ -61,7 +61,7 @@ class _Iterate(NamedTuple):
     residual: Vector
     """g + Hs."""
     direction: Vector
-    count: Int[Array, ""]
+    products: Int[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -82,22 +82,22 @@ def truncated_plan(
     unit = gradient / scale
 
     def iterate(now: _Iterate) -> _Iterate:
-        s, r, d, count, _ = now
+        s, r, d, products, _ = now
         image = product(d)
         failed = ~jnp.isfinite(image).all()
         image = jnp.where(failed, 0, image)
         bend, edge = d @ image, _to_boundary(s, d, radius)
         inside = (bend > 0) & (scale * (r @ r) < edge * bend)
         length = jnp.where(inside, scale * (r @ r) / bend, edge)
-        length = jnp.where(failed & (count > 0), 0, length)
+        length = jnp.where(failed & (products > 0), 0, length)
         rest = r + length / scale * image
         done = ~inside | (rest @ rest <= rtol**2 * (unit @ unit))
         turn = (rest @ rest) / (r @ r)
-        return _Iterate(s + length * d, rest, turn * d - rest, count + 1, done)
+        return _Iterate(s + length * d, rest, turn * d - rest, products + 1, done)
 
     start = _Iterate(jnp.zeros_like(unit), unit, -unit, jnp.int32(0), ~(peak > 0))
     step, residual, *_ = jax.lax.while_loop(
-        lambda now: ~now.done & (now.count < max_products), iterate, start
+        lambda now: ~now.done & (now.products < max_products), iterate, start
     )
     bend = scale * (step @ (residual - unit))
 

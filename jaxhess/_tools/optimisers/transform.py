@@ -25,7 +25,7 @@ Curvature = Callable[..., Any]
 
 
 class TrustRegionState(NamedTuple):
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
     radius: Float[Array, ""]
     accepted: Bool[Array, ""]
     """Whether the last update found a step that lowers the function."""
@@ -54,7 +54,7 @@ def newton_cg(
     *,
     curvature: Curvature | None = None,
     initial_radius: float = 1.0,
-    rtol: float = 0.01,
+    rtol: float = 1e-5,
     max_products: int = 100,
 ) -> optax.GradientTransformationExtraArgs:
     """Newton's method by conjugate gradients in a trust region, with no dense matrix.
