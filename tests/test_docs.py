@@ -31,3 +31,20 @@ def test_the_first_example_prints_the_right_hessian(float32):
         return jnp.sum((ys[:, 0] - scope["observed"]) ** 2)
 
     assert_close(printed, [jax.jit(jax.hessian(loss))(jnp.array([1.0, 0.2]))], 1e-4)
+
+
+def test_the_error_bars_are_those_of_the_closed_form():
+    [fit], scope = run_first_example("docs/curvature.md")
+    ts, ys = scope["ts"], scope["observed"]
+    jacobian = jnp.stack([-ts * ys, ys / 2], 1) / 0.1
+    assert_close(fit.covariance, jnp.linalg.inv(jacobian.T @ jacobian), 1e-6)
+
+
+def test_the_optimiser_finds_the_growth(float32):
+    printed, _ = run_first_example("docs/optimisers.md")
+    assert_close(printed, [{"growth": 0.9}], 1e-5)
+
+
+def test_both_ways_to_spread_a_hessian_agree():
+    printed, _ = run_first_example("docs/devices.md")
+    assert_close(printed, [8 / jnp.e * jnp.eye(4)] * 2, 1e-6)
