@@ -52,7 +52,8 @@ def costate(
     outputs = per_lane(_lifted_outputs, rank)(problem, ys, directions)
     marks = jax.tree.map(lambda _: True, like.params)
     lanes = _Lane(problem, outputs, cotangents, directions, marks)
-    if problem.stepping.implicit or size_of(unbatched(like.params, rank)) < _LONG:
+    short = size_of(unbatched(like.params, rank)) < _LONG
+    if short or problem.stepping.implicit or problem.stepping.entrywise:
         run, sigma, gradient = per_lane(_Lane.solve, rank)(lanes)
     else:
         run, sigma, gradient = _by_quadrature(lanes, like.params, rank)

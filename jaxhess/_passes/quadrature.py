@@ -162,12 +162,10 @@ class _GaussRule:
     def _error_ratio(self, start: Position, end: Position, nodes: Nodes) -> Array:
         before, after = (self.sweep.state(position)[-1] for position in (start, end))
         gap = after - before + weighted_sum(self.integrand.probe_rate, nodes)
-        size, weights = (
-            jnp.maximum(abs(before), abs(after)),
-            self.integrand.probe_weights,
-        )
+        size = jnp.maximum(abs(before), abs(after))
+        stepping, weights = self.problem.stepping, self.integrand.probe_weights
         # The gap is the rule's true error, whereas a solver overestimates its own.
-        return 4 * error_ratio(gap, tolerances(self.problem.stepping, size, weights, 0))
+        return 4 * error_ratio(stepping, gap, tolerances(stepping, size, weights, 0))
 
     def _empty_log(self, position: Position, rows: int) -> _Log:
         """Unused rows are evaluated too, so they hold a point of the solution."""

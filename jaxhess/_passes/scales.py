@@ -54,9 +54,16 @@ def tolerances(
     return tree.unflatten(blocks)
 
 
-def error_ratio(error: PyTree, tolerance: PyTree) -> Float[Array, ""]:
-    """The worst block's root-mean-square error, in units of the tolerance."""
-    squares = jax.tree.map(
-        lambda e, tol: jnp.sum((e / tol) ** 2) / max(e.size, 1), error, tolerance
-    )
-    return jnp.sqrt(jnp.max(jnp.stack(jax.tree.leaves(squares))))
+def error_ratio(
+    stepping: Stepping, error: PyTree, tolerance: PyTree
+) -> Float[Array, ""]:
+    """The worst block's root-mean-square or largest error, in tolerances."""
+
+    def square(error: Array, tolerance: Array) -> Array:
+        squares = (error / tolerance) ** 2
+        if stepping.entrywise:
+            return squares.max(initial=0)
+        return squares.sum() / max(error.size, 1)
+
+    blocks = jax.tree.leaves(jax.tree.map(square, error, tolerance))
+    return jnp.sqrt(jnp.max(jnp.stack(blocks)))

@@ -176,7 +176,7 @@ class Stepper:
                 status=fail_if(run.status, failed, code)
             )
         tolerance = self._tolerances(jnp.maximum(abs(run.z), abs(trial.z1)))
-        ratio = error_ratio(unpack(trial.error, self.like), tolerance)
+        ratio = error_ratio(self.stepping, unpack(trial.error, self.like), tolerance)
         ratio = jnp.where(finite & ~jnp.isnan(ratio), ratio, jnp.inf)
         # Rounding must not undo the shrinking of a step that is a few units long.
         zero, length = jnp.zeros_like(ratio), jnp.minimum(length, run.dt)

@@ -38,6 +38,8 @@ class Stepping(eqx.Module):
     """The cap on attempts between two output times."""
     epsilon: float = eqx.field(static=True)
     """The rounding unit of the state's least precise leaf."""
+    entrywise: bool = eqx.field(static=True, default=False)
+    """Whether errors count singly: a mean would hide an input that acts briefly."""
 
     @property
     def adaptive(self) -> bool:

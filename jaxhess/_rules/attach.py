@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._problem.problem import Problem
 from . import options
 from .drift import record_drift
+from .kinks import switches_in_time
 from .primitive import attach
 from .reversal import attach_by_reversal
 
@@ -20,6 +21,7 @@ def differentiable(
     problem = dataclasses.replace(
         problem, stepping=problem.stepping.for_derivatives(mean_dt)
     )
+    problem = problem.with_stepping(entrywise=switches_in_time(problem.field))
     if chosen.measure_drift:
         record_drift(jax.lax.stop_gradient(problem), ys)
     if chosen.method in ("bp2", "stacked"):

@@ -101,6 +101,15 @@ def warn_of_kinks(field: Any, *directions: tuple[Any, ...]) -> None:
         )
 
 
+def switches_in_time(field: Any) -> bool:
+    """Whether a traced field rounds, compares or looks up a function of t."""
+    params = [_Taint()] * len(field.dtypes)
+    [rate] = _follow(field.jaxpr, [*params, _Taint(True), _Taint()], None)
+    return not rate.kinks.isdisjoint(
+        ["rounding", "comparison", "interp", *_SWITCHES.values()]
+    )
+
+
 def _follow(jaxpr: Any, inputs: list[_Taint], within: str | None) -> list[_Taint]:
     """The taints of a jaxpr's outputs. `within` is the library function that it is."""
     taints = dict(zip(jaxpr.invars, inputs, strict=True))

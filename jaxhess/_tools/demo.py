@@ -19,9 +19,9 @@ def _show_figure_eight() -> None:
     print(f"{'jaxhess':>16}{'paper':>16}{'relative gap':>16}", flush=True)
     y0 = jnp.array([figure_eight.POSITIONS, figure_eight.VELOCITIES])
     found = spectrum(figure_eight.nonclosure, y0)
-    columns = found.eigenvalues, found.error, figure_eight.PUBLISHED_EIGENVALUES
-    for ours, error, theirs in zip(*columns, strict=True):
-        gap = "flat" if abs(ours) <= error else f"{abs(ours / theirs - 1):.1e}"
+    columns = found.eigenvalues, found.is_flat, figure_eight.PUBLISHED_EIGENVALUES
+    for ours, is_flat, theirs in zip(*columns, strict=True):
+        gap = "flat" if is_flat else f"{abs(ours / theirs - 1):.1e}"
         print(f"{ours:16.8g}{theirs:16.8g}{gap:>16}")
     print("The flat directions are symmetries: two shifts, a rotation and time.")
     print("Paper: Ciceri and Fischbacher, arXiv:2301.08085.")

@@ -22,7 +22,7 @@ def spectrum(result: Spectrum, ax: "Axes | None" = None) -> "Axes":
     shown = np.hstack([np.abs(values), errors])
     bottom = shown[shown > 0].min() if (shown > 0).any() else 1e-16
     sizes, errors = np.maximum(np.abs(values), bottom), np.maximum(errors, bottom)
-    index, flat = np.arange(values.size), np.abs(values) <= errors
+    index, flat = np.arange(values.size), np.asarray(result.is_flat)
     kinds = {
         "positive": (~flat & (values > 0), "o", "C0"),
         "negative": (~flat & (values < 0), "v", "C3"),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import (
+    TOL,
     assert_close,
     by_odeint,
     by_rk4,
@@ -164,3 +165,17 @@ def test_error_control_covers_each_entry_of_a_long_gradient():
     expected = np.sin(120) / 40 * np.eye(600)[entries] + 3 * np.eye(600)[0]
     assert_close(gradients[:-1], expected[:-1], 1e-8)
     assert np.isnan(gradients[-1]).all()
+
+
+def test_a_control_that_is_looked_up_by_time():
+    """Each entry acts for a moment, between jumps that the solver is not told of."""
+    size = 520
+
+    def end(u):
+        def field(y, t):
+            return u[jnp.minimum((t * size).astype(int), size - 1)] - y
+
+        return by_odeint(field, 1.0, [0.0, 1.0])[-1]
+
+    expected = np.diff(np.exp(np.linspace(-1, 0, size + 1)))
+    np.testing.assert_allclose(jax.grad(end)(jnp.zeros(size)), expected, atol=1e3 * TOL)

@@ -78,6 +78,34 @@ def test_parameters_that_the_data_do_not_determine(offset):
     assert fit.stderr["c"] == pytest.approx(0.5)
 
 
+def cancelling(x):
+    ts = np.linspace(0, 1, 20)
+    return jnp.sum((x[0] * x[1] * ts / x[1] - 2 * ts) ** 2) / 2 / (ts @ ts)
+
+
+def cancelling_in_a_solve(x):
+    end = by_odeint(lambda y, t: -x[0] * y, x[1], [0.0, 1.0], tol=1e-7)[-1] / x[1]
+    return (jnp.log(end) + 2) ** 2 / 2
+
+
+@pytest.mark.parametrize("nll", [cancelling, cancelling_in_a_solve])
+def test_a_parameter_that_cancels_out_leaves_only_noise(nll):
+    for volume in (0.7, 0.9, 1.3, 5, 20, 1e3):
+        with pytest.warns(LaplaceWarning, match="singular"):
+            fit = jaxhess.laplace(nll, jnp.array([2, volume], float))
+        np.testing.assert_allclose(fit.stderr, [1, np.inf], rtol=1e-4)
+
+
+@pytest.mark.parametrize("a", [1.1, 1.3])
+def test_the_coarsest_leaf_sets_the_rounding(a):
+    def nll(x):
+        return (x["a"] * x["b"] - np.float64(2.21)) ** 2 + (x["c"] - 1) ** 2
+
+    x = {"a": np.float32(a), "b": np.float32(2.21 / a), "c": 1.0}
+    with pytest.warns(LaplaceWarning, match=r"singular.*determine a, b\."):
+        jaxhess.laplace(nll, x)
+
+
 def test_a_parameter_keeps_the_variance_that_undetermined_ones_lend_it(float32):
     def nll(x):
         return (x[0] + x[1] + x[2]) ** 2 / 2 + (x[0] + x[1]) ** 2 / 2

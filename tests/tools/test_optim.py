@@ -8,7 +8,7 @@ import scipy.optimize
 from helpers import assert_close, by_diffrax
 
 import jaxhess
-from jaxhess._tools.optimisers.steps import exact_plan, truncated_plan
+from jaxhess._tools.optimisers.steps import dense_plan, truncated_plan
 from jaxhess.optim import newton_cg, trust_region
 
 both = pytest.mark.parametrize("make", [trust_region, newton_cg])
@@ -84,6 +84,35 @@ def test_it_does_not_wander_along_flat_directions(make):
 def test_it_follows_a_slope_with_no_curvature_and_reaches_far_minima(make):
     x, _ = minimise(make(), lambda x: optax.huber_loss(x - 1e6).sum(), jnp.zeros(2), 40)
     assert_close(x, np.full(2, 1e6), 1e-12)
+
+
+@both
+def test_parameters_whose_scales_differ_by_more_than_float32_resolves(make, float32):
+    ts = jnp.linspace(0, 300, 30)
+
+    def loss(x):
+        return jnp.sum((x[0] * jnp.exp(-x[1] * ts) - 1000 * jnp.exp(-0.01 * ts)) ** 2)
+
+    x, _ = minimise(make(), loss, jnp.array([500, 0.02]), 60)
+    np.testing.assert_allclose(x, [1000, 0.01], rtol=1e-4)
+
+
+@both
+def test_clipped_entries_and_injected_options(make):
+    chain = optax.chain(optax.clip(1.0), optax.inject_hyperparams(make)())
+    x, _ = minimise(chain, rosenbrock, jnp.array([-1.2, 1]), 1000)
+    assert_close(x, np.ones(2))
+
+
+def test_a_function_that_takes_any_keyword_gets_them():
+    def fun(x, **options):
+        return (x - options.get("target", 0)) ** 2
+
+    optimiser, x = trust_region(initial_radius=9), jnp.array(1.0)
+    step, state = optimiser.update(
+        -4.0, optimiser.init(x), x, value=4.0, grad=-4.0, value_fn=fun, target=3.0
+    )
+    assert (step, state.value) == pytest.approx((2, 0))
 
 
 @both
@@ -208,7 +237,7 @@ def test_the_steps_against_scipy_on_random_models(seed):
 @jax.jit
 def _steps(matrix, gradient, radius):
     truncated = truncated_plan(lambda v: matrix @ v, gradient, radius, 1e-9, 9)
-    return exact_plan(matrix, gradient)(radius), truncated(radius)
+    return dense_plan(matrix, gradient)(radius), truncated(radius)
 
 
 def test_bad_input_is_named():

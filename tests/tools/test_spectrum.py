@@ -83,6 +83,16 @@ def test_lanczos_owns_up_to_too_few_iterations():
     assert 1e-3 < abs(found.eigenvalues[0] - 50) < found.error[0]
 
 
+def test_an_unconverged_eigenvalue_is_not_called_flat():
+    stiffness = np.logspace(0, 4, 500)
+    found = jaxhess.spectrum(
+        lambda x: stiffness @ x**2, jnp.ones(500), 3, which="smallest"
+    )
+    assert (found.error > found.eigenvalues).all()
+    assert found.flat == found.converged.sum() == 0
+    assert "Raise `iterations`" in str(found)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("rank", "flat"), [(0, 3), (1, 2), (100, 0)])
 def test_lanczos_on_a_space_that_it_exhausts_under_jit(rank, flat, dtype):

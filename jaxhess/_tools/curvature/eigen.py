@@ -5,8 +5,9 @@ the forward solve's error too, which no test on the matrix alone could see.
 """
 
 from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -37,42 +38,76 @@ class Expansion(NamedTuple):
 
 def expand(fun: OfVector, x: Array, *, equilibrate: bool) -> Expansion:
     """With `equilibrate`, the Hessian is scaled to a unit diagonal: units drop out."""
-    value, gradient, matrix = value_grad_hessian(fun)(x)
-    if jax.tree.map(jnp.shape, value) != ():
-        shape = jax.tree.map(jnp.shape, value)
+    value, gradient, first = value_grad_hessian(fun)(x)
+    if (shape := jax.tree.map(jnp.shape, value)) != ():
         raise TypeError(f"The function must return a scalar, but returned {shape}.")
-    diagonal = jnp.abs(jnp.diag(matrix))
-    scale = jnp.sqrt(jnp.where(equilibrate & (diagonal > 0), diagonal, 1))
-    values, vectors = jnp.linalg.eigh(matrix / scale / scale[:, None])
-    nearby = _towards_stationary(scale * x, gradient / scale, values, vectors) / scale
-    with other_tolerances(x):
-        second = hessian(fun)(jax.lax.stop_gradient(x + nearby))
-    change = jnp.linalg.eigvalsh(second / scale / scale[:, None]) - values
-    errors = jax.lax.stop_gradient(SAFETY * jnp.abs(change) + rounding(values, x.size))
-    return Expansion(value, gradient / scale, Eigen(values, vectors, errors), scale)
+    eps = coarsest_rounding(value, *fun.coordinates.shapes)
+    nearby = _towards_stationary(x, gradient, first, eps, equilibrate)
+    with other_tolerances(eps):
+        second = hessian(fun)(jax.lax.stop_gradient(nearby))
+    eigen, scale = _compare(x, first, jax.lax.stop_gradient(second), eps, equilibrate)
+    return Expansion(value, gradient / scale, eigen, scale)
 
 
-def other_tolerances(x: Array) -> AbstractContextManager[None]:
+def coarsest_rounding(*arrays: Any) -> float:
+    return max(float(jnp.finfo(x.dtype).eps) for x in arrays)
+
+
+def other_tolerances(eps: float) -> AbstractContextManager[None]:
     """Tighter ones, except in float32, whose solves often run at the tightest."""
-    return override(tolerance_factor=1 / 30 if x.dtype == jnp.float64 else 4)
+    return override(tolerance_factor=1 / 30 if eps < 1e-10 else 4)
 
 
-def rounding(values: Float[Array, " count"], size: int) -> Float[Array, ""]:
+def rounding(values: Float[Array, " count"], size: int, eps: float) -> Float[Array, ""]:
     """The error that rounding leaves in every eigenvalue of a matrix of this size."""
-    return 4 * size**0.5 * jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    return 4 * size**0.5 * eps * jnp.abs(values).max()
 
 
-@jax.jit
+@eqx.filter_jit
+def _compare(
+    x: Array, first: Array, second: Array, eps: float, equilibrate: bool
+) -> tuple[Eigen, Array]:
+    scale, noise = _scale(x, first, second, eps, equilibrate)
+    first, second = (matrix / scale / scale[:, None] for matrix in (first, second))
+    values, vectors = jnp.linalg.eigh(first)
+    change = jnp.abs(jnp.linalg.eigvalsh(second) - values) + noise @ vectors**2
+    errors = SAFETY * change + rounding(values, x.size, eps)
+    return Eigen(values, vectors, jax.lax.stop_gradient(errors)), scale
+
+
+def _scale(
+    x: Array, first: Array, second: Array, eps: float, equilibrate: bool
+) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+    """√|Hᵢᵢ|, and what remains of those diagonal entries that are only noise.
+
+    Such an entry belongs to a parameter that cancels out of the function, and must not
+    be blown up to 1. It changes with the tolerances, or else it is at the rounding of
+    the others, and too weak to confine its parameter to a hundred times its size.
+    """
+    if not equilibrate:
+        return jnp.ones_like(x), jnp.zeros_like(x)
+    diagonal, size = jnp.abs(jnp.diag(first)), jnp.maximum(jnp.abs(x), 1)
+    typical = jnp.max(diagonal * x**2)
+    is_noise = diagonal * size**2 <= jnp.minimum(100 * eps * typical, 1e-4)
+    is_noise |= diagonal <= SAFETY * jnp.abs(jnp.diag(second - first))
+    stand_in = jnp.where(typical > 0, typical, 1) / size**2
+    square = jnp.where(is_noise, jnp.maximum(diagonal, stand_in), diagonal)
+    return jnp.sqrt(square), jnp.where(is_noise, diagonal / square, 0)
+
+
+@eqx.filter_jit
 def _towards_stationary(
-    x: Array, gradient: Array, values: Array, vectors: Array
+    x: Array, gradient: Array, matrix: Array, eps: float, equilibrate: bool
 ) -> Float[Array, " size"]:
-    """Newton's step if it is very short, and otherwise zero.
+    """The end of Newton's step if that is very short, and otherwise `x`.
 
     A symmetry makes an eigenvalue vanish only where the gradient does. So the rounding
     of a minimum, or an optimiser's last residual, is part of that eigenvalue's error.
     """
+    scale, _ = _scale(x, matrix, matrix, eps, equilibrate)
+    values, vectors = jnp.linalg.eigh(matrix / scale / scale[:, None])
     peak = jnp.abs(values).max()
-    relative, damping = values / peak, jnp.finfo(x.dtype).eps ** 0.8
-    step = -vectors @ (gradient @ vectors / peak * relative / (relative**2 + damping))
-    sizes = jnp.minimum(jnp.maximum(jnp.abs(x), 1), jnp.abs(x).max())
-    return jnp.where((jnp.abs(step) <= _NEAR * sizes).all(), step, 0)
+    damped = values / peak / ((values / peak) ** 2 + eps**0.8)
+    step = -vectors @ (gradient / scale @ vectors / peak * damped) / scale
+    sizes = jnp.minimum(jnp.maximum(jnp.abs(x), 1), jnp.abs(scale * x).max() / scale)
+    return x + jnp.where((jnp.abs(step) <= _NEAR * sizes).all(), step, 0)

@@ -6,14 +6,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-from jaxtyping import Array, Float, Int
-from matfree import decomp, eig
+from jaxtyping import Array, Bool, Float, Int
+from matfree import decomp
 
 from ... import hessian_operator
 from ..._front.vectors import OfVector
-from .eigen import SAFETY, Eigen, other_tolerances, rounding
+from .eigen import SAFETY, Eigen, coarsest_rounding, other_tolerances
 
 Which = Literal["magnitude", "largest", "smallest", "both"]
+
+# The relative residual below which more iterations are not called for.
+_CONVERGED = 0.01
 
 
 def extreme_indices(
@@ -26,32 +29,49 @@ def extreme_indices(
     return jnp.hstack([jnp.arange(low), jnp.arange(values.size - k + low, values.size)])
 
 
-def lanczos(fun: OfVector, x: Array, k: int, which: Which, iterations: int) -> Eigen:
-    """An error is the residual at other tolerances, so it covers convergence too."""
-    values, rows, floor = _ritz_pairs(hessian_operator(fun, x), k, which, iterations)
-    with other_tolerances(x):
+def lanczos(
+    fun: OfVector, x: Array, k: int, which: Which, iterations: int
+) -> tuple[Eigen, Bool[Array, " k"]]:
+    """The eigenpairs, and whether each has converged.
+
+    An error is the residual at other tolerances, so it covers convergence too.
+    """
+    eps = coarsest_rounding(*fun.coordinates.shapes)
+    values, rows, left, floor = _ritz_pairs(
+        hessian_operator(fun, x), k, which, iterations, eps
+    )
+    with other_tolerances(eps):
         residuals = _residuals(hessian_operator(fun, x), values, rows)
-    return Eigen(values, rows.T, SAFETY * residuals + floor)
+    converged = left <= jnp.maximum(_CONVERGED * jnp.abs(values), residuals / 2) + floor
+    return Eigen(values, rows.T, SAFETY * residuals + floor), converged
 
 
 @eqx.filter_jit
 def _ritz_pairs(
-    operator: lx.AbstractLinearOperator, k: int, which: Which, iterations: int
-) -> tuple[Array, Array, Array]:
+    operator: lx.AbstractLinearOperator,
+    k: int,
+    which: Which,
+    iterations: int,
+    eps: float,
+) -> tuple[Array, Array, Array, Array]:
+    """Values, vectors as rows, the residuals left by stopping, and the noise's."""
     like = operator.in_structure()
     start, noise = jax.random.normal(jax.random.key(0), (2, like.size), like.dtype)
-    info = jnp.finfo(like.dtype)
+    level, least = 100 * eps, jnp.finfo(like.dtype).tiny ** 0.4
 
     def product(v: Array) -> Array:
         # Noise just above rounding gives new directions once a low rank has run out.
         image = operator.mv(v)
-        level = 100 * info.eps * jnp.linalg.norm(image) + info.tiny**0.4
-        return image + level * noise * jnp.roll(v, 1)
+        return image + (level * jnp.linalg.norm(image) + least) * noise * jnp.roll(v, 1)
 
-    tridiagonalise = decomp.tridiag_sym(iterations, custom_vjp=False)
-    values, rows = eig.eigh_partial(tridiagonalise)(product, start)
+    basis, small, rest, _ = decomp.tridiag_sym(iterations, custom_vjp=False)(
+        product, start
+    )
+    values, vectors = jnp.linalg.eigh(small)
     chosen = extreme_indices(values, k, which)
-    return values[chosen], rows[chosen], rounding(values, iterations)
+    left = jnp.linalg.norm(rest) * jnp.abs(vectors[-1, chosen])
+    floor = 2 * (level * jnp.abs(values).max() + least)
+    return values[chosen], vectors[:, chosen].T @ basis, left, floor
 
 
 @eqx.filter_jit

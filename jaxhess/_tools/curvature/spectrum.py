@@ -6,11 +6,11 @@ from numbers import Integral
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._front.vectors import Coordinates, vectorise
 from ..._problem.problem import check_choice
-from .eigen import expand
+from .eigen import Eigen, expand
 from .lanczos import Which, extreme_indices, lanczos
 from .tables import Table, Tabular
 
@@ -26,6 +26,9 @@ class Spectrum(Tabular):
     """An estimate for each eigenvalue."""
     flat: Int[Array, ""]
     """How many of the eigenvalues are zero to within their errors."""
+    is_flat: Bool[Array, " count"]
+    converged: Bool[Array, " count"]
+    """False where Lanczos stopped too soon. Such an eigenvalue is not counted flat."""
     _coordinates: Coordinates = eqx.field(static=True)
 
     @property
@@ -43,12 +46,23 @@ class Spectrum(Tabular):
 
         def row(i: int) -> tuple[str, ...]:
             largest = self._coordinates.name(int(abs(vectors[:, i]).argmax()))
-            flat = "flat" if abs(values[i]) <= errors[i] else ""
-            return str(i), f"{values[i]:.7g}", f"{errors[i]:.1e}", largest, flat
+            kind = (
+                "flat"
+                if self.is_flat[i]
+                else ""
+                if self.converged[i]
+                else "unconverged"
+            )
+            return str(i), f"{values[i]:.7g}", f"{errors[i]:.1e}", largest, kind
 
         title = f"{values.size} of {len(vectors)} eigenvalues, {self.flat} flat"
         headings = "", "eigenvalue", "error", "largest entry", ""
-        return Table(title, headings, values.size, row, [])
+        notes = []
+        if not jnp.isfinite(values).all():
+            notes.append("The Hessian is not finite here. Check the solve.")
+        elif not self.converged.all():
+            notes.append("Lanczos has not converged. Raise `iterations`.")
+        return Table(title, headings, values.size, row, notes)
 
 
 def spectrum(
@@ -85,12 +99,11 @@ def spectrum(
             f"`iterations` must be an integer of at least k = {k}, not {iterations!r}."
         )
     if iterations < point.size:
-        values, vectors, errors = lanczos(
-            flat_fun, point, int(k), which, int(iterations)
-        )
+        eigen, converged = lanczos(flat_fun, point, int(k), which, int(iterations))
     else:
         eigen = expand(flat_fun, point, equilibrate=False).eigen
         chosen = extreme_indices(eigen.values, k, which)
-        values, vectors, errors = (part[..., chosen] for part in eigen)
-    flat = jnp.sum(jnp.abs(values) <= errors)
-    return Spectrum(values, vectors, errors, flat, flat_fun.coordinates)
+        eigen = Eigen(*(part[..., chosen] for part in eigen))
+        converged = jnp.isfinite(eigen.values)
+    is_flat = converged & (jnp.abs(eigen.values) <= eigen.errors)
+    return Spectrum(*eigen, is_flat.sum(), is_flat, converged, flat_fun.coordinates)

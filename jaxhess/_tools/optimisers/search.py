@@ -34,19 +34,19 @@ def search(
 ) -> Trial:
     info = jnp.finfo(x.dtype)
     noise = 64 * info.eps * jnp.abs(value)
-    least_radius = 64 * info.eps * jnp.linalg.norm(x) + info.tiny**0.4
 
     def attempt(last: Trial) -> Trial:
         step, bend = plan(last.radius)
         promise, length = -(gradient @ step + bend / 2), jnp.linalg.norm(step)
         new_value, new_gradient = jax.value_and_grad(fun)(x + step)
-        gain, resolved = value - new_value, promise > noise
+        gain = value - new_value
+        resolved = (jnp.abs(promise) > noise) & (x + step != x).any()
         # Where rounding hides the gain in the values, the slopes still measure it.
         by_slopes = -(gradient + new_gradient) @ step / 2
         gain = jnp.where(resolved | (jnp.abs(gain) > noise), gain, by_slopes)
         usable = jnp.isfinite(gain + by_slopes) & (promise > 0)
         ratio = jnp.where(usable, gain / promise, -1)
-        radius = jnp.maximum(_next_radius(last.radius, length, ratio), least_radius)
+        radius = jnp.maximum(_next_radius(last.radius, length, ratio), info.tiny**0.4)
         accepted, retry = ratio > 0.01, resolved & (radius < last.radius)
         return Trial(
             jnp.where(accepted, step, 0),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from ..curvature.eigen import rounding
@@ -13,23 +14,48 @@ Vector = Float[Array, " size"]
 Plan = Callable[[Float[Array, ""]], tuple[Vector, Float[Array, ""]]]
 """radius ↦ (s, sᵀHs). It is cheap, so a rejected step costs no new curvature."""
 
+_RIVAL_PRODUCTS = 20
 
-def exact_plan(matrix: Float[Array, "size size"], gradient: Vector) -> Plan:
-    """The model's global minimum, s = −(H + νI)⁻¹g, in H's eigenvectors."""
+
+def dense_plan(matrix: Float[Array, "size size"], gradient: Vector) -> Plan:
+    """The exact step, unless conjugate gradients do much better.
+
+    They can, where the parameters' scales differ so much that the small eigenvalues are
+    lost to rounding.
+    """
     # If the Hessian's pass failed, the gradient still gives a direction.
-    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(matrix).all(), matrix, 0))
-    # Noise must not send a step far along a flat direction.
-    weak = jnp.finfo(values.dtype).eps ** 0.5 * jnp.abs(values).max()
-    trusted = jnp.where(values > -weak, jnp.abs(values), values)
-    trusted = jnp.where(jnp.abs(values) <= rounding(values, values.size), weak, trusted)
-    lowest, slopes = jnp.minimum(trusted[0], 0), gradient @ vectors
+    matrix = jnp.where(jnp.isfinite(matrix).all(), matrix, 0)
+    exact, eps = _exact_plan(matrix, gradient), jnp.finfo(matrix.dtype).eps
 
     def plan(radius: Array) -> tuple[Vector, Array]:
+        rival = truncated_plan(matrix.dot, gradient, radius, 16 * eps, _RIVAL_PRODUCTS)
+        steps = jnp.stack([exact(radius), rival(radius)[0]])
+        bends = jnp.sum(steps @ matrix * steps, axis=1)
+        gains = -(steps @ gradient + bends / 2)
+        choice = jnp.int32(gains[1] > 2 * gains[0])
+        return steps[choice], bends[choice]
+
+    return plan
+
+
+def _exact_plan(matrix: Array, gradient: Vector) -> Callable[[Array], Vector]:
+    """The model's global minimum, s = −(H + νI)⁻¹g, in H's eigenvectors."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    # Noise must not send a step far along a flat direction.
+    eps = float(jnp.finfo(values.dtype).eps)
+    weak = eps**0.5 * jnp.abs(values).max()
+    trusted = jnp.where(values > -weak, jnp.abs(values), values)
+    trusted = jnp.where(
+        jnp.abs(values) <= rounding(values, values.size, eps), weak, trusted
+    )
+    lowest, slopes = jnp.minimum(trusted[0], 0), gradient @ vectors
+
+    def plan(radius: Array) -> Vector:
         s = _within_unit_ball(trusted - lowest, slopes / radius)
         # At a saddle, the gradient may have no part along the falling direction.
         room = jnp.sqrt(jnp.maximum(1 - s[1:] @ s[1:], 0))
         s = radius * s.at[0].set(jnp.where(lowest < 0, jnp.copysign(room, s[0]), s[0]))
-        return vectors @ s, values @ s**2
+        return vectors @ s
 
     return plan
 
@@ -69,8 +95,8 @@ def truncated_plan(
     product: Callable[[Vector], Vector],
     gradient: Vector,
     radius: Array,
-    rtol: float,
-    max_products: int,
+    rtol: ArrayLike,
+    max_products: ArrayLike,
 ) -> Plan:
     """Steihaug's conjugate gradients, which end on the boundary if the model falls.
 

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from ..._front.caching import call_compiled
 from ..._front.trees import with_float_arrays
 from ..._front.vectors import Coordinates, vectorise
 from .search import search
-from .steps import Plan, Vector, exact_plan, truncated_plan
+from .steps import Plan, Vector, dense_plan, truncated_plan
 
 Curvature = Callable[..., Any]
 """params ↦ a matrix with the tree of a Hessian, or a lineax operator."""
@@ -68,12 +68,8 @@ def newton_cg(
         rtol: The residual, relative to the gradient, at which the iteration stops.
         max_products: The most products with the curvature in one update.
     """
-    if not (isinstance(rtol, Real) and 0 <= rtol < 1):
-        raise ValueError(f"`rtol` must be a number in [0, 1), not {rtol!r}.")
-    if not (isinstance(max_products, Integral) and max_products > 0):
-        raise ValueError(
-            f"`max_products` must be a positive integer, not {max_products!r}."
-        )
+    _check("rtol", rtol, "a number in [0, 1)", lambda x: 0 <= x < 1)
+    _check("max_products", max_products, "at least 1", lambda x: x >= 1)
     return _transformation(_Truncated(rtol, max_products), curvature, initial_radius)
 
 
@@ -84,7 +80,7 @@ class _Dense(eqx.Module):
         return lx.MatrixLinearOperator(hessian(fun)(x))
 
     def plan(self, operator: Any, gradient: Vector, radius: Array) -> Plan:
-        return exact_plan(operator.as_matrix(), gradient)
+        return dense_plan(operator.as_matrix(), gradient)
 
 
 class _Truncated(eqx.Module):
@@ -105,10 +101,7 @@ class _Truncated(eqx.Module):
 def _transformation(
     method: _Dense | _Truncated, curvature: Curvature | None, initial_radius: float
 ) -> optax.GradientTransformationExtraArgs:
-    if not (isinstance(initial_radius, Real) and 0 < initial_radius < math.inf):
-        raise ValueError(
-            f"`initial_radius` must be a positive number, not {initial_radius!r}."
-        )
+    _check("initial_radius", initial_radius, "positive", lambda x: 0 < x < math.inf)
     if not (curvature is None or callable(curvature)):
         raise TypeError(
             "`curvature` must be a function of the parameters, such as "
@@ -172,11 +165,19 @@ def _update(
     )
 
 
+def _check(name: str, value: Any, wanted: str, holds: Callable[[Any], bool]) -> None:
+    """Arrays pass, as `optax.inject_hyperparams` gives them, and they may be traced."""
+    if not (isinstance(value, jax.Array) or (isinstance(value, Real) and holds(value))):
+        raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
+
+
 def _with_extras(fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[..., Any]:
-    """Pass on those extra keywords that `fn` names after its first argument."""
-    names = list(inspect.signature(fn).parameters)[1:] if extras else []
-    chosen = {name: extras[name] for name in names if name in extras}
-    return eqx.Partial(fn, **with_float_arrays(chosen))
+    """Pass on those extra keywords that `fn` can take."""
+    plain = fn.func if isinstance(fn, eqx.Partial) else fn
+    takes = inspect.signature(plain).parameters if extras else {}
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values()):
+        extras = {name: extras[name] for name in list(takes)[1:] if name in extras}
+    return eqx.Partial(fn, **with_float_arrays(extras))
 
 
 def _on_vectors(
