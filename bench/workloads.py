@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from jaxhess._tools import figure_eight as eight
+from jaxhess import orbits
 from jaxhess._tools import lynx_hare as pelts
 
 Solve = Callable[["Workload", Array, PyTree], Array]
@@ -131,12 +131,19 @@ def neural(
 
 
 def figure_eight() -> Workload:
+    def field(y: Array, t: Array, _: None) -> Array:
+        position, velocity = y.reshape(2, 3, 2)
+        to_next = jnp.roll(position, -1, axis=0) - position
+        pull = to_next / jnp.sum(to_next**2, axis=1, keepdims=True) ** 1.5
+        return jnp.stack([velocity, pull - jnp.roll(pull, 1, axis=0)]).ravel()
+
+    y0, period = orbits.figure_eight()
     return Workload(
-        field=lambda y, t, _: eight.gravity(y.reshape(2, 3, 2), t).ravel(),
+        field=field,
         inputs=lambda x, nothing: (x, nothing),
-        ts=np.array([0, eight.PERIOD]),
+        ts=np.array([0, period]),
         misfit=lambda ys, x, _: jnp.sum((ys[-1] - x) ** 2),
-        x=jnp.array([eight.POSITIONS, eight.VELOCITIES]).ravel(),
+        x=y0,
         data=None,
         solver=diffrax.Dopri8,
         tolerance=1e-10,

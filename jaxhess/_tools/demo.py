@@ -1,30 +1,62 @@
 """`jaxhess demo`: two Hessians, beside their published counterparts."""
 
+from pathlib import Path
+
 import jax
-import jax.numpy as jnp
 
-from .. import spectrum
-from . import figure_eight, lynx_hare
+from .. import orbits, plot, spectrum
+from . import lynx_hare
+
+# From Ciceri and Fischbacher, arXiv:2301.08085, section 5.3.
+_PUBLISHED_EIGENVALUES = (
+    *(-2.9436638e-05, -2.214641e-06, 3.956369e-06, 1.3811708e-05),
+    *(0.000595885249, 0.009097681599, 11.10411162849, 17.795125948157),
+    *(79.997311426776, 79.997322634127, 2626.009830021427, 10534.09893184725),
+)
 
 
-def run_demo() -> None:
+def run_demo(picture: Path | None = None) -> None:
     with jax.enable_x64(True):
         _show_figure_eight()
         print()
         _show_lynx_hare()
+        if picture is not None:
+            print()
+            _draw_companion(picture)
 
 
 def _show_figure_eight() -> None:
     print("Figure-eight orbit: eigenvalues of the Hessian of |y(T) - y(0)|^2")
     print(f"{'jaxhess':>16}{'paper':>16}{'relative gap':>16}", flush=True)
-    y0 = jnp.array([figure_eight.POSITIONS, figure_eight.VELOCITIES])
-    found = spectrum(figure_eight.nonclosure, y0)
-    columns = found.eigenvalues, found.is_flat, figure_eight.PUBLISHED_EIGENVALUES
+    y0, period = orbits.figure_eight()
+    field = orbits.hamiltonian_field(orbits.gravity([1, 1, 1]))
+    found = spectrum(orbits.nonclosure(field, period), y0)
+    columns = found.eigenvalues, found.is_flat, _PUBLISHED_EIGENVALUES
     for ours, is_flat, theirs in zip(*columns, strict=True):
         gap = "flat" if is_flat else f"{abs(ours / theirs - 1):.1e}"
         print(f"{ours:16.8g}{theirs:16.8g}{gap:>16}")
     print("The flat directions are symmetries: two shifts, a rotation and time.")
     print("Paper: Ciceri and Fischbacher, arXiv:2301.08085.")
+
+
+def _draw_companion(path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    energy = orbits.gravity([1, 1, 1])
+    eight = orbits.close(orbits.hamiltonian_field(energy), *orbits.figure_eight())
+    companion = orbits.neighbours(eight)[0]
+    print(f"Energy of the figure-eight:  {energy(eight.y0):.10f}")
+    print(f"Energy of Simo's companion: {energy(companion.y0):.10f}")
+
+    figure = Figure((10, 3.4), dpi=110, layout="constrained")
+    whole, detail = figure.subplots(1, 2, width_ratios=(2, 1))
+    plot.orbit(eight, companion, whole).set_title("The figure-eight and its companion")
+    whole.legend(whole.get_legend_handles_labels()[0], ["figure-eight", "companion"])
+    plot.orbit(eight, companion, detail).get_legend().remove()  # pyright: ignore[reportOptionalMemberAccess]
+    detail.set_aspect("auto")
+    detail.set(xlim=(0.5, 0.9), ylim=(0.28, 0.38), title="A curve for each body")
+    figure.savefig(path)
+    print(f"Drew both in {path}.")
 
 
 def _show_lynx_hare() -> None:

@@ -6,7 +6,7 @@ import pytest
 from helpers import assert_close, by_odeint
 
 import jaxhess
-from jaxhess._tools import figure_eight as eight
+from jaxhess import orbits
 
 
 def with_eigenvalues(values, dtype=float):
@@ -16,12 +16,15 @@ def with_eigenvalues(values, dtype=float):
 
 
 def test_at_the_default_tolerance_the_figure_eight_has_four_flat_directions():
-    def nonclosure(y0):
-        return jnp.sum(
-            (jaxhess.odeint(eight.gravity, y0, [0, eight.PERIOD])[1] - y0) ** 2
-        )
+    field, (y0, period) = (
+        orbits.hamiltonian_field(orbits.gravity([1] * 3)),
+        orbits.figure_eight(),
+    )
 
-    found = jaxhess.spectrum(nonclosure, jnp.array([eight.POSITIONS, eight.VELOCITIES]))
+    def nonclosure(y0):
+        return jnp.sum((jaxhess.odeint(field, y0, [0, period])[1] - y0) ** 2)
+
+    found = jaxhess.spectrum(nonclosure, y0)
     closed = [
         5.919e-4,
         9.0988e-3,
