@@ -1,34 +1,16 @@
 """Exact second derivatives through ODE solves in JAX."""
 
-from ._front.adjoint import HessianAdjoint
-from ._front.check import check
-from ._front.gauss_newton import gauss_newton
-from ._front.hessian import hessian, value_grad_hessian
-from ._front.odeint import odeint
-from ._front.operators import hessian_operator, hvp
-from ._front.overrides import override
-from ._rules.kinks import KinkWarning
+import sys as _sys
 
-# The tools import the names above from here.
-# isort: split
-from . import optim, plot
-from ._tools.curvature.laplace import LaplaceWarning, laplace
-from ._tools.curvature.spectrum import spectrum
+import lazy_loader as _lazy
 
-__all__ = [
-    "HessianAdjoint",
-    "KinkWarning",
-    "LaplaceWarning",
-    "check",
-    "gauss_newton",
-    "hessian",
-    "hessian_operator",
-    "hvp",
-    "laplace",
-    "odeint",
-    "optim",
-    "override",
-    "plot",
-    "spectrum",
-    "value_grad_hessian",
-]
+# The names are in __init__.pyi. Each loads on first use, so `tcd.check` needs no JAX.
+_load, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    if name in __all__ and "jax" in _sys.modules:
+        # That use may be under `jit`, where a module's constants would become tracers.
+        with _sys.modules["jax"].ensure_compile_time_eval():
+            return globals().setdefault(name, _load(name))
+    return _load(name)

@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -11,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 def run_first_example(page):
     text = (ROOT / page).read_text("utf-8")
     printed = []
-    scope = {"print": printed.append, "__name__": "__main__"}
+    scope = {"print": lambda *values: printed.extend(values), "__name__": "__main__"}
     exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], scope)
     return printed, scope
 
@@ -48,3 +49,20 @@ def test_the_optimiser_finds_the_growth(float32):
 def test_both_ways_to_spread_a_hessian_agree():
     printed, _ = run_first_example("docs/devices.md")
     assert_close(printed, [8 / jnp.e * jnp.eye(4)] * 2, 1e-6)
+
+
+def test_the_limit_cycle_has_the_published_period():
+    [orbit], _ = run_first_example("docs/orbits.md")
+    assert_close(orbit.period, 6.66328685932313, 1e-10)
+
+
+def test_the_tensor_program_differentiates_its_solve():
+    printed, _ = run_first_example("docs/tcd.md")
+    assert_close(printed, [4 / jnp.e, 1 / jnp.e], 1e-10)
+
+
+def test_the_notebooks_are_stored_without_outputs():
+    paths = sorted(ROOT.glob("notebooks/*.ipynb"))
+    cells = [cell for path in paths for cell in json.loads(path.read_bytes())["cells"]]
+    assert cells
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)

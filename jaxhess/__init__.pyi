@@ -1,0 +1,31 @@
+from . import optim, orbits, plot, tcd
+from ._front.adjoint import HessianAdjoint
+from ._front.check import check
+from ._front.gauss_newton import gauss_newton
+from ._front.hessian import hessian, value_grad_hessian
+from ._front.odeint import odeint
+from ._front.operators import hessian_operator, hvp
+from ._front.overrides import override
+from ._rules.kinks import KinkWarning
+from ._tools.curvature.laplace import LaplaceWarning, laplace
+from ._tools.curvature.spectrum import spectrum
+
+__all__ = [
+    "HessianAdjoint",
+    "KinkWarning",
+    "LaplaceWarning",
+    "check",
+    "gauss_newton",
+    "hessian",
+    "hessian_operator",
+    "hvp",
+    "laplace",
+    "odeint",
+    "optim",
+    "orbits",
+    "override",
+    "plot",
+    "spectrum",
+    "tcd",
+    "value_grad_hessian",
+]

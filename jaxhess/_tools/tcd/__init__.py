@@ -1,0 +1,1 @@
+"""TCD, the tensor language. Parsing and checking must not import JAX."""

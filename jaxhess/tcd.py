@@ -1,0 +1,35 @@
+"""TCD, the tensor language of Ciceri and Fischbacher. Only `run` imports JAX."""
+
+from os import PathLike
+from typing import Any
+
+from ._tools.tcd import syntax
+from ._tools.tcd.checking import check
+from ._tools.tcd.console import load_ipython_extension
+from ._tools.tcd.errors import TcdError
+from ._tools.tcd.parsing import parse
+
+__all__ = ["TcdError", "check", "load_ipython_extension", "parse", "run", "syntax"]
+
+
+def run(text: str | PathLike[str], /, **globals: Any) -> dict[str, Any]:
+    """Check a TCD program and run it.
+
+    Args:
+        text: The program, or the `Path` of a TCD or LaTeX file.
+        **globals: Its inputs: numbers, arrays and functions. `ODE` reads `rtol` and
+            `atol`, whose default is 1e-12 in float64 and 1e-6 in float32.
+
+    Returns:
+        Each definition, as an array or as a function with keyword slots.
+
+    Raises:
+        TcdError: If the program is wrong, or a solve fails.
+    """
+    from ._tools.tcd.running import results
+
+    return {
+        statement.slot.name: value
+        for statement, value in results(text, globals)
+        if isinstance(statement, syntax.Binding)
+    }
