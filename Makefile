@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench accuracy peers
+.PHONY: demo test lint notebooks run-notebooks bench accuracy peers
 
 demo: $(VENV)/.test
 	$(BIN)/jaxhess demo
@@ -14,6 +14,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/jupyter lab notebooks
+
+run-notebooks: $(VENV)/.dev
+	$(BIN)/jupyter execute --timeout 900 notebooks/*.ipynb
 
 bench: $(VENV)/.bench
 	$(BIN)/python bench/run.py $(BENCH)
@@ -29,6 +35,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each set of extras in pyproject.toml.
-$(VENV)/.test $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.dev $(VENV)/.bench $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
