@@ -54,7 +54,7 @@ def _draw_companion(path: Path) -> None:
     whole.legend(whole.get_legend_handles_labels()[0], ["figure-eight", "companion"])
     plot.orbit(eight, companion, detail).get_legend().remove()  # pyright: ignore[reportOptionalMemberAccess]
     detail.set_aspect("auto")
-    detail.set(xlim=(0.5, 0.9), ylim=(0.28, 0.38), title="A curve for each body")
+    detail.set(xlim=(0.4, 0.9), ylim=(0.44, 0.56), title="A curve for each body")
     figure.savefig(path)
     print(f"Drew both in {path}.")
 

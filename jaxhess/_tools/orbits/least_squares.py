@@ -30,7 +30,7 @@ def levenberg_marquardt(system: System, x: Vector, enough: float, eps: float) ->
         stuck = len(costs) > _PATIENCE and cost > 0.9 * costs[-_PATIENCE]
         if stuck or not cost > 0 or (slow and cost < enough**2):
             break
-        shift = damping * cost + eps * float(np.linalg.norm(jacobian, 2)) ** 2
+        shift = damping * cost + 8 * eps * float((jacobian**2).sum(axis=1).max())
         if better := _trial(system, x, residuals, jacobian, shift):
             (x, residuals, jacobian), damping = better, damping / 3
         else:
@@ -43,8 +43,11 @@ def _trial(
 ) -> tuple[Vector, Vector, Matrix] | None:
     cost = residuals @ residuals
     for _ in range(_STEPS_IN_A_TRIAL):
-        left, values, right = np.linalg.svd(jacobian, full_matrices=False)
-        x = x - (residuals @ left * values / (values**2 + shift)) @ right
+        damped = jacobian @ jacobian.T + shift * np.eye(residuals.size)
+        try:
+            x = x - np.linalg.solve(damped, residuals) @ jacobian
+        except np.linalg.LinAlgError:
+            break
         residuals, jacobian = system(x)
         if not np.isfinite(jacobian).all():
             break
