@@ -89,6 +89,13 @@ def test_kepler():
     assert orbits.kepler(rough.y0) == pytest.approx(-0.5, abs=1e-10)
 
 
+def test_the_papers_guess_for_kepler_closes_after_a_whole_number_of_turns():
+    guess = np.array([0.1, 0.2, -0.33, -0.2, 0.5, -0.1])
+    orbit = orbits.close(orbits.hamiltonian_field(orbits.kepler), guess, 2 * np.pi)
+    turns = float(-2 * orbits.kepler(orbit.y0)) ** 1.5
+    assert turns == pytest.approx(round(turns), abs=1e-9)
+
+
 @functools.cache
 def eight():
     return orbits.close(orbits.hamiltonian_field(THREE_BODIES), *orbits.figure_eight())
@@ -133,6 +140,29 @@ def test_the_figure_eight_and_simos_companion(capsys):
         == ["-"] * 3 + [":"] * 3 + ["None"] * 3
     )
     assert_close(ax.lines[1].get_xydata(), np.asarray(orbit.trajectory(20))[:-1, :2])
+
+
+def test_the_papers_guesses_for_the_figure_eight_and_its_companion():
+    gallery = np.array(
+        [-1, 0, 1, 0, 0, 0, *np.outer([1, 1, -2], [0.347111, 0.532728]).flat]
+    )
+    # fmt: off
+    pushed = np.array([
+        -0.9917376858, 0.0079497215, 0.9977403766, -0.0057860257, 0.0062531737,
+        -0.0002818623, 0.3423161483, 0.5246405631, 0.3471406128, 0.5327680353,
+        -0.6955845683, -1.0756743542,
+    ])
+    deformed = np.array([
+        -1.00149036, 0.00959776, 1.00543596, -0.01484088, 0.00831026, 0.00712495,
+        0.33774162, 0.53113049, 0.35292643, 0.53094484, -0.69066805, -1.06207533,
+    ])
+    # fmt: on
+    field, period = orbits.hamiltonian_field(THREE_BODIES), eight().period
+    assert orbits.nonclosure(field, period)(deformed) < 1e-14
+    for guess, energy in [(gallery, -1.2873407553), (deformed, -1.2873408947)]:
+        orbit = orbits.close(field, guess, period)
+        assert THREE_BODIES(orbit.y0) == pytest.approx(energy, abs=1e-10)
+    assert orbits.close(field, pushed, period).loss < 1e-20
 
 
 def restricted_three_body(y, t, mass=0.012277471):

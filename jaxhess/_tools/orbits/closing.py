@@ -16,9 +16,14 @@ from ..curvature.spectrum import Spectrum, spectrum
 from ..curvature.tables import Table
 from .flow import Flow, Matrix, Vector
 from .loss import Constraint, Field, Nonclosure, nonclosure
-from .shooting import equations, extent, first_nodes, nearest_point, refine
-
-_TRANSIENT_PERIODS = 8
+from .shooting import (
+    equations,
+    extent,
+    first_nodes,
+    nearest_point,
+    other_guesses,
+    refine,
+)
 
 
 class OrbitWarning(UserWarning):
@@ -102,14 +107,6 @@ class Shooter:
         y0 = flow.loss.tree(jnp.asarray(nodes[0], flow.dtype))
         return Orbit(y0, period, float(loss), multipliers, failure, self)
 
-    def close_after_transient(self, y: Vector, period: float) -> Orbit | None:
-        """A flow that changes volume may carry a poor guess to its attractor."""
-        first = self.flow(y, 0, period).jacobian
-        if not (np.isfinite(first).all() and abs(np.linalg.slogdet(first)[1]) > 0.01):
-            return None
-        orbit = self.close(self.flow(y, 0, _TRANSIENT_PERIODS * period).end, period)
-        return orbit if orbit.converged else None
-
     def _failure(self, nodes: Matrix, period: float) -> str | None:
         residuals, jacobian = equations(self.flow, nodes, period)
         allowed = self.flow.accuracy(nodes)
@@ -161,10 +158,11 @@ def close(
     if not (isinstance(segments, int) and segments >= 2):
         raise ValueError(f"`segments` must be an integer from 2 up, not {segments!r}.")
     flow = Flow(loss, jax.tree.map(lambda y: jnp.asarray(y) * 1.0, y0))
-    shooter = Shooter(flow, free_period, segments)
-    orbit = shooter.close(flow.start, float(loss.period))
+    shooter, period = Shooter(flow, free_period, segments), float(loss.period)
+    orbit = shooter.close(flow.start, period)
     if not orbit.converged:
-        orbit = shooter.close_after_transient(flow.start, float(loss.period)) or orbit
+        retries = (shooter.close(y, period) for y in other_guesses(flow, period))
+        orbit = next((retry for retry in retries if retry.converged), orbit)
     if not orbit.converged:
         warnings.warn(
             f"No orbit was closed. {orbit.failure}", OrbitWarning, stacklevel=2

@@ -13,9 +13,9 @@ from .flow import Matrix, Vector
 
 System = Callable[[Vector], tuple[Vector, Matrix]]
 
-_MOST_TRIALS = 200
-# It gives up if so many trials gain less than a tenth.
-_PATIENCE = 25
+_MOST_TRIALS = 100
+# It gives up if so many trials gain less than 30%.
+_PATIENCE = 15
 # A step may leave a curved valley, and the next few return to it farther on.
 _STEPS_IN_A_TRIAL = 4
 
@@ -24,10 +24,10 @@ def levenberg_marquardt(system: System, x: Vector, enough: float, eps: float) ->
     """`system` gives r and its Jacobian. Below |r| = `enough`, slow gains end it."""
     (residuals, jacobian), damping, costs = system(x), 1.0, []
     while len(costs) < _MOST_TRIALS and np.isfinite(jacobian).all():
-        cost = residuals @ residuals
+        cost = float(residuals @ residuals)
         costs.append(cost)
         slow = len(costs) > 2 and cost > costs[-3] / 4
-        stuck = len(costs) > _PATIENCE and cost > 0.9 * costs[-_PATIENCE]
+        stuck = len(costs) > _PATIENCE and cost > 0.7 * costs[-_PATIENCE]
         if stuck or not cost > 0 or (slow and cost < enough**2):
             break
         shift = damping * cost + 8 * eps * float((jacobian**2).sum(axis=1).max())

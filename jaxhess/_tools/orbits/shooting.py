@@ -5,10 +5,14 @@ equations say that the flow from each node ends at the next, and that the constr
 hold at the first.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .flow import Flow, Matrix, Vector
 from .least_squares import levenberg_marquardt
+
+_TRANSIENT_PERIODS = 8
 
 
 def first_nodes(flow: Flow, y: Vector, period: float, count: int) -> Matrix:
@@ -29,6 +33,18 @@ def first_nodes(flow: Flow, y: Vector, period: float, count: int) -> Matrix:
         for i in range(count, count // 2 + 1, -1):
             extend(i, i - 1)
     return nodes
+
+
+def other_guesses(flow: Flow, period: float) -> Iterator[Vector]:
+    """States to try where the nodes through the user's guess do not close."""
+    monodromy = flow(flow.start, 0, period).jacobian
+    if not np.isfinite(monodromy).all():
+        return
+    # A flow that changes volume may carry a poor guess to its attractor.
+    if abs(np.linalg.slogdet(monodromy)[1]) > 0.01:
+        yield flow(flow.start, 0, _TRANSIENT_PERIODS * period).end
+    # Over many turns the nodes must slide far along the orbit, but the first need not.
+    yield refine(flow, flow.start[None], period, free_period=False)[0][0]
 
 
 def equations(flow: Flow, nodes: Matrix, period: float) -> tuple[Vector, Matrix]:
