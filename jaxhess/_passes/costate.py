@@ -40,14 +40,15 @@ def costate_rate(
 def costate(
     problem: Problem,
     ys: Array,
-    cotangents: Array,
+    cotangents: list[Array],
     directions: list[Inputs],
     like: Inputs,
     rank: int,
 ) -> Inputs:
     """The gradient of Σₖ cₖ·y(tₖ), or of its derivative along the directions.
 
-    The arrays have `rank` batch axes, and the result has the shapes of `like`.
+    With one direction, two arrays of cotangents give the sum of both. The arrays have
+    `rank` batch axes, and the result has the shapes of `like`.
     """
     outputs = per_lane(_lifted_outputs, rank)(problem, ys, directions)
     marks = jax.tree.map(lambda _: True, like.params)
@@ -70,11 +71,11 @@ def _lifted_outputs(problem: Problem, ys: Array, directions: list[Inputs]) -> Py
 
 
 class _Lane(eqx.Module):
-    """One trajectory's pass. The cotangents act on the highest derivative."""
+    """One trajectory's pass. The last cotangents act on the highest derivative."""
 
     problem: Problem
     ys: PyTree
-    cotangents: Float[Array, "outputs dim"]
+    cotangents: list[Float[Array, "outputs dim"]]
     directions: list[Inputs]
     marks: PyTree = eqx.field(static=True)
 
@@ -118,14 +119,20 @@ class _Lane(eqx.Module):
 
     def _lifted(self) -> tuple[Problem, PyTree, Array]:
         """The lifted problem, its free parameters, and the scale of the results."""
-        lifted, scale = lift(self.problem, self.directions)
-        return lifted, lifted.free(self.marks), scale * magnitude(self.cotangents)
+        lifted, _ = lift(self.problem, self.directions)
+        return lifted, lifted.free(self.marks), magnitude(self._jumps())
+
+    def _jumps(self) -> list[Array]:
+        """The cotangents of the lifted state, whose directions are scaled to size 1."""
+        *lower, highest = self.cotangents
+        return [*lower, highest * lift(self.problem, self.directions)[1]]
 
     def _sweep(self, rate: BackwardRate, start: PyTree, weights: PyTree) -> Sweep:
-        unit = self.cotangents / magnitude(self.cotangents)
+        lifted, _, scale = self._lifted()
+        units = [jump / scale for jump in self._jumps()]
         zeros, tree = jax.tree.flatten(jax.tree.map(jnp.zeros_like, self.ys))
-        jumps = tree.unflatten([*zeros[:-1], unit])
-        return Sweep(self._lifted()[0], self.ys, jumps, rate, (start,), (weights,))
+        jumps = tree.unflatten(zeros[: -len(units)] + units)
+        return Sweep(lifted, self.ys, jumps, rate, (start,), (weights,))
 
 
 def _by_quadrature(lanes: _Lane, like: PyTree, rank: int) -> tuple[Run, Array, PyTree]:

@@ -54,6 +54,21 @@ def evaluate(form: Form) -> PyTree:
     return _by_direction(form)
 
 
+def has_own_sweep(form: Form) -> bool:
+    """Whether a second-order form is one costate pass for each solve."""
+    return (
+        all(slot.ts is None for slot in form.slots[1:])
+        and _widest_axis(form)[0] is None
+        and not (_forward_pays(form) or _dense_pays(form, 1))
+    )
+
+
+def evaluate_with_gradient(form: Form, cotangents: Array) -> PyTree:
+    """Such a form plus the gradient for other cotangents, which joins its pass."""
+    pairs = [cotangents, form.slots[0]]
+    return costate(form.problem, form.ys, pairs, form.directions, form.like, form.rank)
+
+
 def _widest_axis(form: Form, *fixed: PyTree) -> tuple[int | None, int]:
     """The longest batch axis that the solve and `fixed` share and no result sums."""
     shared = batch_shape((form.problem, form.ys, fixed), form.rank)
@@ -141,4 +156,4 @@ def _lifted_pass(form: Form, like: PyTree) -> PyTree:
     problem, ys, directions = form.problem, form.ys, form.directions
     if form.open == 0:
         return fit(per_lane(tangent, form.rank)(problem, ys, directions), like)
-    return costate(problem, ys, form.slots[0], directions, like, form.rank)
+    return costate(problem, ys, [form.slots[0]], directions, like, form.rank)

@@ -12,6 +12,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
+from jax.interpreters import ad
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.problem import Inputs, Problem
@@ -66,6 +68,10 @@ class Layout:
         form = self.fill([None] * self.operands.num_leaves)
         return f"order {form.order}, slot {form.open} open"
 
+    @property
+    def avals(self) -> list[Any]:
+        return [jax.core.ShapedArray(x.shape, x.dtype) for x in self.shapes]
+
     def fill(self, operands: Any) -> Form:
         form = self.operands.unflatten(operands)
         return form.with_slot(form.open, self.result.unflatten(self.shapes))
@@ -75,3 +81,11 @@ def split(form: Form) -> tuple[list[Array], Layout]:
     operands, tree = jax.tree.flatten(form.arrays())
     shapes, result = jax.tree.flatten(form.like)
     return operands, Layout(tree, result, tuple(shapes))
+
+
+def without_zeros(tangents: Any) -> list[Array | None]:
+    """None for symbolic zeros, and for the tangents of integers."""
+    return [
+        None if isinstance(x, ad.Zero) or x.dtype == jax.dtypes.float0 else x
+        for x in tangents
+    ]

@@ -6,11 +6,11 @@ Each rule binds the primitive again, so passes are chosen only at the very end, 
 is known how many directions there are.
 """
 
+import dataclasses
 from functools import partial
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -18,8 +18,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import shapes_of
 from .._problem.problem import Problem
-from .evaluate import evaluate
-from .form import Form, Layout, split
+from .evaluate import evaluate, evaluate_with_gradient, has_own_sweep
+from .form import Form, Layout, split, without_zeros
+from .fusion import fused
 from .kinks import warn_of_kinks
 from .options import Options
 from .times import evaluate_with_times
@@ -49,34 +50,52 @@ def _implementation(*operands: Array, layout: Layout) -> list[Array]:
         return jax.tree.leaves(evaluate(form))
 
 
-def _abstract_eval(*_: Any, layout: Layout) -> list[Any]:
-    return [jax.core.ShapedArray(x.shape, x.dtype) for x in layout.shapes]
+def _product_apart(change: Array, *operands: Array, layout: Layout) -> list[Array]:
+    """A gradient's derivative: a second-order form, and a gradient for `change`."""
+    form = layout.fill(operands)
+    return _sum([dataclasses.replace(form, slots=(change, form.like)), form])
+
+
+@partial(jax.jit, static_argnames="layout")
+def _product_together(change: Array, *operands: Array, layout: Layout) -> list[Array]:
+    with jax.default_matmul_precision("highest"):
+        return jax.tree.leaves(evaluate_with_gradient(layout.fill(operands), change))
+
+
+def _sum(forms: list[Form]) -> list[Array]:
+    terms: list[Any] = [jax.tree.leaves(_bind(form)) for form in forms]
+    return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
 
 
 def _jvp(primals: Any, tangents: Any, *, layout: Layout) -> tuple[Any, Any]:
     form = layout.fill(primals)
-    change = layout.operands.unflatten(_without_zeros(tangents))
+    change = layout.operands.unflatten(without_zeros(tangents))
     moved = [*change.slots, change.problem.inputs]
     if form.order >= 1 and jax.tree.leaves(change.problem.inputs):
         warn_of_kinks(
             form.problem.field, *(x.params for x in (*form.slots[1:], moved[-1]))
         )
     terms = [
-        jax.tree.leaves(_bind(form.with_slot(index, slot)))
+        form.with_slot(index, slot)
         for index, slot in enumerate(moved)
         if jax.tree.leaves(slot)
     ]
     outputs = _form_p.bind(*primals, layout=layout)
     if not terms:
-        return outputs, [ad.Zero(aval) for aval in _abstract_eval(layout=layout)]
-    return outputs, [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
+        return outputs, [ad.Zero(aval) for aval in layout.avals]
+    if (form.order, form.open, len(terms)) == (1, 1, 2) and has_own_sweep(terms[1]):
+        operands, layout = split(terms[1])
+        return outputs, fused(
+            _product_apart, _product_together, moved[0], *operands, layout=layout
+        )
+    return outputs, _sum(terms)
 
 
 def _transpose(cotangents: Any, *operands: Any, layout: Layout) -> list[Any]:
     wanted = [
         shapes_of(x.aval) if ad.is_undefined_primal(x) else None for x in operands
     ]
-    given = layout.result.unflatten(_without_zeros(cotangents))
+    given = layout.result.unflatten(without_zeros(cotangents))
     if not jax.tree.leaves(given):
         return [None] * len(operands)
     slots = layout.operands.unflatten(wanted).slots
@@ -102,16 +121,8 @@ def _batch(operands: Any, axes: Any, *, layout: Layout) -> tuple[Any, Any]:
     return outputs, [0] * len(outputs)
 
 
-def _without_zeros(tangents: Any) -> list[Array | None]:
-    """None for symbolic zeros, and for the tangents of integers."""
-    return [
-        None if isinstance(x, ad.Zero) or x.dtype == jax.dtypes.float0 else x
-        for x in tangents
-    ]
-
-
 _form_p.def_impl(_implementation)
-_form_p.def_abstract_eval(_abstract_eval)
+_form_p.def_abstract_eval(lambda *_, layout: layout.avals)
 mlir.register_lowering(_form_p, mlir.lower_fun(_implementation, multiple_results=True))
 ad.primitive_jvps[_form_p] = _jvp
 ad.primitive_transposes[_form_p] = _transpose
