@@ -45,7 +45,7 @@ def _draw_companion(path: Path) -> None:
     energy = orbits.gravity([1, 1, 1])
     eight = orbits.close(orbits.hamiltonian_field(energy), *orbits.figure_eight())
     companion = orbits.neighbours(eight)[0]
-    print(f"Energy of the figure-eight:  {energy(eight.y0):.10f}")
+    print(f"Energy of the figure-eight: {energy(eight.y0):.10f}")
     print(f"Energy of Simo's companion: {energy(companion.y0):.10f}")
 
     figure = Figure((10, 3.4), dpi=110, layout="constrained")

@@ -115,7 +115,7 @@ def _foreign_function(function: Callable[..., Any], what: str) -> Function:
         parameters = inspect.signature(function).parameters.values()
     except ValueError:
         parameters = ()
-    slots: dict[str, Kind] = {
+    slots = {
         p.name: p.kind is p.POSITIONAL_ONLY
         for p in parameters
         if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
