@@ -7,7 +7,7 @@ is known how many directions there are.
 """
 
 import dataclasses
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -63,8 +63,8 @@ def _product_together(change: Array, *operands: Array, layout: Layout) -> list[A
 
 
 def _sum(forms: list[Form]) -> list[Array]:
-    terms: list[Any] = [jax.tree.leaves(_bind(form)) for form in forms]
-    return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)]
+    terms = [jax.tree.leaves(_bind(form)) for form in forms]
+    return [reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
 
 
 def _jvp(primals: Any, tangents: Any, *, layout: Layout) -> tuple[Any, Any]:
