@@ -132,6 +132,13 @@ def mixed_hessian():
     return oracle(mixed_loss, MIXED_X)
 
 
+# Those of the closed figure-eight's non-closure Hessian, after its four zeros.
+EIGHT_EIGENVALUES = (
+    *(5.919e-4, 9.0988e-3, 11.10410, 17.79513),
+    *(79.99731, 79.99731, 2626.010, 10534.099),
+)
+
+
 def lorenz(y, t):
     x, y, z = y
     return jnp.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import matplotlib.figure
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import EIGHT_EIGENVALUES, assert_close
 
 import jaxhess
 from jaxhess import orbits
@@ -103,18 +103,10 @@ def eight():
 
 def test_the_figure_eight_and_simos_companion(capsys):
     orbit = eight()
-    published = [
-        5.919e-4,
-        9.0988e-3,
-        11.10410,
-        17.79513,
-        79.99731,
-        79.99731,
-        2626.010,
-        10534.099,
-    ]
     assert orbit.spectrum.flat == 4
-    np.testing.assert_allclose(orbit.spectrum.eigenvalues[4:], published, 1e-6, 1e-7)
+    np.testing.assert_allclose(
+        orbit.spectrum.eigenvalues[4:], EIGHT_EIGENVALUES, 1e-6, 1e-7
+    )
     assert THREE_BODIES(orbit.y0) == pytest.approx(-1.2873407553, abs=1e-10)
 
     def charges(y):

@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, by_odeint
+from helpers import EIGHT_EIGENVALUES, assert_close, by_odeint
 
 import jaxhess
 from jaxhess import orbits
@@ -25,19 +25,9 @@ def test_at_the_default_tolerance_the_figure_eight_has_four_flat_directions():
         return jnp.sum((jaxhess.odeint(field, y0, [0, period])[1] - y0) ** 2)
 
     found = jaxhess.spectrum(nonclosure, y0)
-    closed = [
-        5.919e-4,
-        9.0988e-3,
-        11.10410,
-        17.79513,
-        79.99731,
-        79.99731,
-        2626.010,
-        10534.099,
-    ]
     assert found.flat == 4
     # The published figures have seven digits.
-    miss = np.abs(found.eigenvalues - np.append(np.zeros(4), closed))
+    miss = np.abs(found.eigenvalues - np.append(np.zeros(4), EIGHT_EIGENVALUES))
     assert (miss <= found.error + 1e-7 * found.eigenvalues).all()
     assert found.error[4] < 1e-4
 
