@@ -81,8 +81,10 @@ class _Lane(eqx.Module):
 
     def solve(self) -> tuple[Run, Array, PyTree]:
         """The finished run, σ(t0) and g(t0), with g in the state."""
-        lifted, free, scale = self._lifted()
+        lifted, free, jumps, scale = self._lifted()
         sweep = self._sweep(
+            lifted,
+            jumps,
             lambda t, y, z: costate_rate(lifted, free, t, y, z[0]),
             Tally(jnp.zeros(size_of(free), lifted.dtype)),
             Tally(typical_sizes(free, lifted.dtype)),
@@ -93,7 +95,7 @@ class _Lane(eqx.Module):
 
     def integrand(self) -> Integrand:
         """The state is σ and the probe, which is g times one fixed direction."""
-        lifted, free, scale = self._lifted()
+        lifted, free, jumps, scale = self._lifted()
         probe = unpack(probe_direction(free, lifted.dtype), free)
 
         def probe_rate(t: Array, y: PyTree, sigma: PyTree) -> Array:
@@ -105,7 +107,7 @@ class _Lane(eqx.Module):
             (sigma_rate,) = pull(jax.tree.map(jnp.negative, z[0]))
             return y_rate, (sigma_rate, probe_rate(t, y, z[0]))
 
-        sweep = self._sweep(rate, jnp.zeros((), lifted.dtype), 1)
+        sweep = self._sweep(lifted, jumps, rate, jnp.zeros((), lifted.dtype), 1)
         return Integrand(sweep, lambda z: z[:1], probe_rate, 1, scale)
 
     def initial_costate(self, position: Position) -> Float[Array, " dim"]:
@@ -114,25 +116,28 @@ class _Lane(eqx.Module):
 
     def potential(self, nodes: Nodes, shift: PyTree) -> Float[Array, ""]:
         """Σ w σ·F, whose gradient in the shift is the nodes' share of g(t0)."""
-        lifted, free, _ = self._lifted()
+        lifted, free, *_ = self._lifted()
         return weighted_sum(partial(_power, lifted, add(free, shift)), nodes)
 
-    def _lifted(self) -> tuple[Problem, PyTree, Array]:
-        """The lifted problem, its free parameters, and the scale of the results."""
-        lifted, _ = lift(self.problem, self.directions)
-        return lifted, lifted.free(self.marks), magnitude(self._jumps())
-
-    def _jumps(self) -> list[Array]:
-        """The cotangents of the lifted state, whose directions are scaled to size 1."""
+    def _lifted(self) -> tuple[Problem, PyTree, list[Array], Array]:
+        """The lifted problem, its free parameters, and its cotangents over a scale."""
+        lifted, size = lift(self.problem, self.directions)
         *lower, highest = self.cotangents
-        return [*lower, highest * lift(self.problem, self.directions)[1]]
+        jumps = [*lower, highest * size]
+        scale = magnitude(jumps)
+        return lifted, lifted.free(self.marks), [x / scale for x in jumps], scale
 
-    def _sweep(self, rate: BackwardRate, start: PyTree, weights: PyTree) -> Sweep:
-        lifted, _, scale = self._lifted()
-        units = [jump / scale for jump in self._jumps()]
+    def _sweep(
+        self,
+        lifted: Problem,
+        jumps: list[Array],
+        rate: BackwardRate,
+        start: PyTree,
+        weights: PyTree,
+    ) -> Sweep:
         zeros, tree = jax.tree.flatten(jax.tree.map(jnp.zeros_like, self.ys))
-        jumps = tree.unflatten(zeros[: -len(units)] + units)
-        return Sweep(lifted, self.ys, jumps, rate, (start,), (weights,))
+        cotangents = tree.unflatten(zeros[: -len(jumps)] + jumps)
+        return Sweep(lifted, self.ys, cotangents, rate, (start,), (weights,))
 
 
 def _by_quadrature(lanes: _Lane, like: PyTree, rank: int) -> tuple[Run, Array, PyTree]:
