@@ -5,7 +5,8 @@ in reverse, and adds each output's cotangent to σ on the way.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._problem.flatten import pack
 from .._problem.problem import Problem
 from .history import History, Replay
-from .status import OK, check_drift, check_finite, fail_if
+from .lanes import while_any_lane
+from .status import check_drift, check_finite, fail_if
 from .stepper import Run, Stepper, select
 
 BackwardRate = Callable[[Array, PyTree, PyTree], tuple[PyTree, PyTree]]
@@ -27,7 +29,6 @@ class Position(NamedTuple):
     run: Run
     output: Int[Array, ""]
     """The index in `ts` of the last time passed."""
-    history: History | None
 
     @property
     def running(self) -> Bool[Array, ""]:
@@ -67,64 +68,84 @@ class Sweep:
         weights = (ones if self.reverses else None, (ones, *weights))
         self.stepper = Stepper(problem, like, -1, weights)
 
-    def begin(self) -> Position:
+    def begin(self) -> tuple[History | None, Position]:
         output = self.first[-1]
         y, sigma = jax.tree.map(lambda x: x[output], (self.ys, self.jumps))
         state = (y if self.reverses else None, (sigma, *self.rest))
         run = self.stepper.start(self.ts[-1], state, self.stepping.mean_dt)
         run = run._replace(status=check_finite(run.status, self.ys))
-        return Position(run, output, None if self.reverses else self.replay.begin())
+        return None if self.reverses else self.replay.begin(), Position(run, output)
 
     def state(self, position: Position) -> PyTree:
         return self.stepper.state(position.run)[1]
 
     def solve(self) -> Position:
-        return self.advance(self.begin(), self.ts[0], jnp.zeros(0, self.ts.dtype))[0]
+        step = partial(self._step, stop=self.ts[0], times=self.ts[:0])
+        return self.repeat(step, lambda _: True, *self.begin(), None)[1]
 
-    def smooth_until(self, position: Position) -> Float[Array, ""]:
-        """The next time at which σ or the field may jump."""
+    def repeat(
+        self,
+        move: Callable[[History | None, Position, PyTree], tuple[Position, PyTree]],
+        wanted: Callable[[PyTree], Array | bool],
+        history: History | None,
+        position: Position,
+        log: PyTree,
+    ) -> tuple[History | None, Position, PyTree]:
+        """Make moves, each within the history's window, while the log is `wanted`."""
+
+        def goes_on(position: Position, log: PyTree, end: Array = self.ts[0]) -> Array:
+            return position.running & wanted(log) & (position.run.t > end)
+
+        def cross_window(carry: tuple[Any, Position, PyTree]) -> Any:
+            history, (run, output), log = carry
+            if history is not None:
+                history = self.replay.recall(history, run.t)
+                run = run._replace(status=fail_if(run.status, True, history.status))
+            # The history stays out of this loop's carry, which vmap copies each time.
+            return history, *jax.lax.while_loop(
+                lambda carry: goes_on(*carry, self._window_start(history)),
+                lambda carry: move(history, *carry),
+                (Position(run, output), log),
+            )
+
+        carry = history, position, log
+        if self.reverses:
+            return cross_window(carry)
+        return while_any_lane(lambda carry: goes_on(*carry[1:]), cross_window, carry)
+
+    def longest_move(self, history: History | None, position: Position) -> Array:
+        """The next time at which σ or the field may jump, or the window ends."""
         low, _ = self.stepper.smooth_piece(position.run.t)
+        low = jnp.maximum(low, self._window_start(history))
         return jnp.maximum(low, self.ts[self.first[position.output - 1]])
 
     def advance(
-        self, position: Position, stop: Array, times: Float[Array, " samples"]
+        self,
+        history: History | None,
+        position: Position,
+        stop: Array,
+        times: Float[Array, " samples"],
     ) -> tuple[Position, PyTree]:
-        """Go on to `stop`, and return (y, z) at the `times` on the way."""
-
-        def goes_on(carry: tuple[Position, PyTree], stop: Array = stop) -> Array:
-            return carry[0].running & (carry[0].run.t > stop)
-
-        def cross_window(carry: tuple[Position, PyTree]) -> tuple[Position, PyTree]:
-            (run, output, history), samples = carry
-            end = stop
-            if history is not None:
-                history = self.replay.recall(history, run.t)
-                failed = history.status != OK
-                run = run._replace(status=fail_if(run.status, failed, history.status))
-                end = jnp.maximum(stop, history.start)
-            # The history stays out of this loop's carry, which vmap copies each step.
-            position, samples = jax.lax.while_loop(
-                lambda carry: goes_on(carry, end),
-                lambda carry: self._step(carry[0], carry[1], history, stop, times),
-                (Position(run, output, None), samples),
-            )
-            return position._replace(history=history), samples
-
+        """Move to `stop`, and return (y, z) at the `times` on the way."""
         point = jax.tree.map(lambda ys: ys[-1], self.ys), self.state(position)
-        carry = position, jax.vmap(lambda _: point)(times)
-        if self.reverses:
-            return cross_window(carry)
-        return jax.lax.while_loop(goes_on, cross_window, carry)
+        return jax.lax.while_loop(
+            lambda carry: carry[0].running & (carry[0].run.t > stop),
+            lambda carry: self._step(history, *carry, stop, times),
+            (position, jax.vmap(lambda _: point)(times)),
+        )
+
+    def _window_start(self, history: History | None) -> Float[Array, ""]:
+        return self.ts[0] if history is None else history.start
 
     def _step(
         self,
+        history: History | None,
         position: Position,
         samples: PyTree,
-        history: History | None,
         stop: Array,
         times: Array,
     ) -> tuple[Position, PyTree]:
-        run, output, _ = position
+        run, output = position
         target = self.first[output - 1]
         limit = jnp.maximum(self.ts[target], stop)
         if history is not None:
@@ -144,10 +165,8 @@ class Sweep:
             return select(accepted & (step.t1 <= t) & (t <= step.t0), new, old)
 
         run, step, accepted = self.stepper.attempt(rate, run, limit, recall)
-        arrived = Position(self._jump(run, output, target), target, None)
-        position = select(
-            run.t == self.ts[target], arrived, Position(run, output, None)
-        )
+        arrived = Position(self._jump(run, output, target), target)
+        position = select(run.t == self.ts[target], arrived, Position(run, output))
         return position, jax.vmap(sample)(times, samples) if times.size else samples
 
     def _jump(self, run: Run, origin: Array, target: Array) -> Run:

@@ -1,17 +1,17 @@
 """Passes that run forwards: the solution and its tangents."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import diffrax
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.flatten import pack, unpack
 from .._problem.problem import Inputs, Problem
+from .lanes import while_any_lane
 from .scales import magnitude, typical_sizes
 from .status import NON_FINITE, OK, STIFF, Status, fail_if, report
 from .stepper import Run, Step, Stepper, select
@@ -78,7 +78,7 @@ def march(
             z = jnp.where(t == run.t, run.z, stepper.scheme.interpolate(*step, t))
             return _Log(log.zs.at[row].set(z, mode="drop"), log.rows + due(log))
 
-        return _while_any_lane(due, record_one, log)
+        return while_any_lane(due, record_one, log)
 
     def advance(carry: tuple[Run, _Log, Array]) -> tuple[Run, _Log, Array]:
         before, log, steps = carry
@@ -96,19 +96,12 @@ def march(
     run = stepper.start(ts[0], y0, problem.stepping.first_dt)
     at_start = jnp.sum(run.ok & (targets == ts[0]) & solved, dtype=jnp.int32)
     log = _Log(jnp.broadcast_to(run.z, (targets.size, run.z.size)), at_start)
-    run, log, steps = _while_any_lane(
+    run, log, steps = while_any_lane(
         lambda carry: running(*carry[:2]), advance, (run, log, jnp.int32(0))
     )
     missed = jnp.arange(targets.size) >= log.rows
     status = jnp.where(missed, fail_if(run.status, missed, NON_FINITE), OK)
     return Outputs(unpack(log.zs, stepper.like), status, run.t, steps)
-
-
-def _while_any_lane(
-    goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carry: PyTree
-) -> PyTree:
-    """A loop whose `body` leaves finished lanes alone. vmap would copy their logs."""
-    return jax.lax.while_loop(lambda x: eqxi.unvmap_any(goes_on(x)), body, carry)
 
 
 def lift(problem: Problem, directions: Sequence[Inputs]) -> tuple[Problem, Array]:

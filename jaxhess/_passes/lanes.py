@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +35,13 @@ def per_lane(fn: Callable[..., PyTree], rank: int) -> Callable[..., PyTree]:
         return jax.vmap(lambda *xs: inner(*tree.unflatten(xs)), axes)(*leaves)
 
     return mapped
+
+
+def while_any_lane(
+    goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carry: PyTree
+) -> PyTree:
+    """A loop whose `body` leaves finished lanes alone. vmap would copy their logs."""
+    return jax.lax.while_loop(lambda x: eqxi.unvmap_any(goes_on(x)), body, carry)
 
 
 def fit(values: PyTree, like: PyTree) -> PyTree:

@@ -8,7 +8,7 @@ the solver's by more than a quarter of the tolerance.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import diffrax
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.problem import Problem
 from .backward import Position, Sweep
+from .history import History
 from .lanes import batch_shape, per_lane
 from .scales import error_ratio, tolerances
 from .status import UNDERFLOW, fail_if
@@ -55,6 +56,7 @@ class Nodes(NamedTuple):
 
 
 class Progress(NamedTuple):
+    history: History | None
     position: Position
     length: Float[Array, ""]
     """The length of the next panel."""
@@ -65,6 +67,7 @@ class _Log(NamedTuple):
 
     nodes: Nodes
     rows: Int[Array, ""]
+    length: Float[Array, ""]
 
 
 def sum_over_nodes(
@@ -114,39 +117,39 @@ class _GaussRule:
     def begin(self) -> Progress:
         stepping = self.problem.stepping
         return Progress(
-            self.sweep.begin(), (4 if stepping.adaptive else 1) * stepping.mean_dt
+            *self.sweep.begin(), (4 if stepping.adaptive else 1) * stepping.mean_dt
         )
 
     def collect(self, progress: Progress, rows: int) -> tuple[Progress, Nodes]:
         """Cross so many panels, and return their nodes."""
 
-        def extend(carry: tuple[Progress, _Log]) -> tuple[Progress, _Log]:
-            progress, log = carry
-            progress, panel, accepted = self._attempt(progress)
+        def extend(history: History | None, position: Position, log: _Log) -> Any:
+            before = Progress(history, position, log.length)
+            (_, position, length), panel, accepted = self._attempt(before)
             row = jnp.where(accepted, log.rows, rows)
             nodes = jax.tree.map(
                 lambda xs, x: xs.at[row].set(x, mode="drop"), log.nodes, panel
             )
-            return progress, _Log(nodes, log.rows + accepted)
+            return position, _Log(nodes, log.rows + accepted, length)
 
-        progress, log = jax.lax.while_loop(
-            lambda carry: carry[0].position.running & (carry[1].rows < rows),
-            extend,
-            (progress, self._empty_log(progress.position, rows)),
+        log = _Log(self._blanks(progress.position, rows), jnp.int32(0), progress.length)
+        history, position, log = self.sweep.repeat(
+            extend, lambda log: log.rows < rows, *progress[:2], log
         )
         nodes = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), log.nodes)
-        return progress, nodes._replace(weight=self.integrand.scale * nodes.weight)
+        nodes = nodes._replace(weight=self.integrand.scale * nodes.weight)
+        return Progress(history, position, log.length), nodes
 
     def _attempt(self, progress: Progress) -> tuple[Progress, Nodes, Array]:
-        start, wanted = progress
-        t, limit = start.run.t, self.sweep.smooth_until(start)
+        history, start, wanted = progress
+        t, limit = start.run.t, self.sweep.longest_move(history, start)
         length = even_length(wanted, t - limit)
         stop = jnp.where(length < t - limit, t - length, limit)
         ts = t + (stop - t) * self.points
-        end, (ys, zs) = self.sweep.advance(start, stop, ts)
+        end, (ys, zs) = self.sweep.advance(history, start, stop, ts)
         nodes = Nodes((t - stop) * self.weights, ts, ys, self.integrand.keep(zs))
         if not self.problem.stepping.adaptive:
-            return Progress(end, wanted), nodes, jnp.asarray(True)
+            return Progress(history, end, wanted), nodes, jnp.asarray(True)
 
         ratio = self._error_ratio(start, end, nodes)
         accepted = (ratio <= 1) | ~end.run.ok
@@ -154,10 +157,10 @@ class _GaussRule:
         length = length * jnp.clip(factor, 0.2, 5)
         # A panel that a limit cut short says nothing against the longer one.
         length = jnp.maximum(length, jnp.where(accepted & (stop == limit), wanted, 0))
-        run, output = select(accepted, end[:2], start[:2])
+        run, output = select(accepted, end, start)
         stuck = length <= 2 * jnp.finfo(t.dtype).eps * jnp.abs(t)
         run = run._replace(status=fail_if(run.status, stuck, UNDERFLOW))
-        return Progress(Position(run, output, end.history), length), nodes, accepted
+        return Progress(history, Position(run, output), length), nodes, accepted
 
     def _error_ratio(self, start: Position, end: Position, nodes: Nodes) -> Array:
         before, after = (self.sweep.state(position)[-1] for position in (start, end))
@@ -167,12 +170,11 @@ class _GaussRule:
         # The gap is the rule's true error, whereas a solver overestimates its own.
         return 4 * error_ratio(stepping, gap, tolerances(stepping, size, weights, 0))
 
-    def _empty_log(self, position: Position, rows: int) -> _Log:
+    def _blanks(self, position: Position, rows: int) -> Nodes:
         """Unused rows are evaluated too, so they hold a point of the solution."""
         t, y = jax.tree.map(lambda x: x[-1], (self.sweep.ts, self.sweep.ys))
         z = self.integrand.keep(
             jax.tree.map(jnp.zeros_like, self.sweep.state(position))
         )
         node, shape = Nodes(jnp.zeros_like(t), t, y, z), (rows, self.points.size)
-        nodes = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape), node)
-        return _Log(nodes, jnp.int32(0))
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape), node)
