@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.flatten import size_of
 from .._problem.problem import Problem
+from .lanes import while_any_lane
 from .status import OK, Status
-from .stepper import Run, Step, Stepper
+from .stepper import Run, Step, Stepper, select
 
 _CHECKPOINTS = 64
 _STRIDE = 3
@@ -85,15 +86,19 @@ class Replay:
         last = _last_before(slots.t, t)
         origin = _take(slots, last)
 
-        def record(carry: tuple[Run, Step, Array]) -> tuple[Run, Step, Array]:
-            run, window, count = carry
-            end = self.problem.inputs.ts[-1]
-            run, step, accepted = stepper.attempt(self.problem.rate, run, end)
-            # A rejected step is overwritten by the next attempt.
-            return run, _put(window, count, step), count + accepted
+        def goes_on(carry: tuple[Run, Step, Array]) -> Array:
+            run, _, count = carry
+            return run.ok & (run.t < t) & (count < self.window)
 
-        run, window, _ = jax.lax.while_loop(
-            lambda carry: carry[0].ok & (carry[0].t < t) & (carry[2] < self.window),
+        def record(carry: tuple[Run, Step, Array]) -> tuple[Run, Step, Array]:
+            (before, window, count), end = carry, self.problem.inputs.ts[-1]
+            run, step, accepted = stepper.attempt(self.problem.rate, before, end)
+            kept = accepted & goes_on(carry)
+            window = _put(window, jnp.where(kept, count, self.window), step)
+            return select(goes_on(carry), run, before), window, count + kept
+
+        run, window, _ = while_any_lane(
+            goes_on,
             record,
             (stepper.start(*origin), _emptied(history.window), jnp.int32(0)),
         )
@@ -134,4 +139,4 @@ def _take(tree: PyTree, index: Array) -> PyTree:
 
 
 def _put(tree: PyTree, index: Array, entry: PyTree) -> PyTree:
-    return jax.tree.map(lambda xs, x: xs.at[index].set(x), tree, entry)
+    return jax.tree.map(lambda xs, x: xs.at[index].set(x, mode="drop"), tree, entry)
