@@ -16,7 +16,7 @@ from .._problem.flatten import pack
 from .._problem.problem import Problem
 from .history import History, Replay
 from .lanes import while_any_lane
-from .status import check_drift, check_finite, fail_if
+from .status import OK, check_drift, check_finite, fail_if
 from .stepper import Run, Stepper, select
 
 BackwardRate = Callable[[Array, PyTree, PyTree], tuple[PyTree, PyTree]]
@@ -91,7 +91,7 @@ class Sweep:
         position: Position,
         log: PyTree,
     ) -> tuple[History | None, Position, PyTree]:
-        """Make moves, each within the history's window, while the log is `wanted`."""
+        """Move and log, within one window at a time, while more is `wanted`."""
 
         def goes_on(position: Position, log: PyTree, end: Array = self.ts[0]) -> Array:
             return position.running & wanted(log) & (position.run.t > end)
@@ -100,7 +100,8 @@ class Sweep:
             history, (run, output), log = carry
             if history is not None:
                 history = self.replay.recall(history, run.t)
-                run = run._replace(status=fail_if(run.status, True, history.status))
+                failed = history.status != OK
+                run = run._replace(status=fail_if(run.status, failed, history.status))
             # The history stays out of this loop's carry, which vmap copies each time.
             return history, *jax.lax.while_loop(
                 lambda carry: goes_on(*carry, self._window_start(history)),
@@ -113,7 +114,7 @@ class Sweep:
             return cross_window(carry)
         return while_any_lane(lambda carry: goes_on(*carry[1:]), cross_window, carry)
 
-    def longest_move(self, history: History | None, position: Position) -> Array:
+    def next_stop(self, history: History | None, position: Position) -> Array:
         """The next time at which σ or the field may jump, or the window ends."""
         low, _ = self.stepper.smooth_piece(position.run.t)
         low = jnp.maximum(low, self._window_start(history))

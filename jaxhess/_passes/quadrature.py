@@ -67,7 +67,7 @@ class _Log(NamedTuple):
 
     nodes: Nodes
     rows: Int[Array, ""]
-    length: Float[Array, ""]
+    next_length: Float[Array, ""]
 
 
 def sum_over_nodes(
@@ -123,14 +123,13 @@ class _GaussRule:
     def collect(self, progress: Progress, rows: int) -> tuple[Progress, Nodes]:
         """Cross so many panels, and return their nodes."""
 
-        def extend(history: History | None, position: Position, log: _Log) -> Any:
-            before = Progress(history, position, log.length)
-            (_, position, length), panel, accepted = self._attempt(before)
+        def extend(history: History | None, start: Position, log: _Log) -> Any:
+            end, length, panel, accepted = self._try(history, start, log.next_length)
             row = jnp.where(accepted, log.rows, rows)
             nodes = jax.tree.map(
                 lambda xs, x: xs.at[row].set(x, mode="drop"), log.nodes, panel
             )
-            return position, _Log(nodes, log.rows + accepted, length)
+            return end, _Log(nodes, log.rows + accepted, length)
 
         log = _Log(self._blanks(progress.position, rows), jnp.int32(0), progress.length)
         history, position, log = self.sweep.repeat(
@@ -138,18 +137,20 @@ class _GaussRule:
         )
         nodes = jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), log.nodes)
         nodes = nodes._replace(weight=self.integrand.scale * nodes.weight)
-        return Progress(history, position, log.length), nodes
+        return Progress(history, position, log.next_length), nodes
 
-    def _attempt(self, progress: Progress) -> tuple[Progress, Nodes, Array]:
-        history, start, wanted = progress
-        t, limit = start.run.t, self.sweep.longest_move(history, start)
+    def _try(
+        self, history: History | None, start: Position, wanted: Array
+    ) -> tuple[Position, Array, Nodes, Array]:
+        """The position after one panel, the next length, its nodes and its verdict."""
+        t, limit = start.run.t, self.sweep.next_stop(history, start)
         length = even_length(wanted, t - limit)
         stop = jnp.where(length < t - limit, t - length, limit)
         ts = t + (stop - t) * self.points
         end, (ys, zs) = self.sweep.advance(history, start, stop, ts)
         nodes = Nodes((t - stop) * self.weights, ts, ys, self.integrand.keep(zs))
         if not self.problem.stepping.adaptive:
-            return Progress(history, end, wanted), nodes, jnp.asarray(True)
+            return end, wanted, nodes, jnp.asarray(True)
 
         ratio = self._error_ratio(start, end, nodes)
         accepted = (ratio <= 1) | ~end.run.ok
@@ -160,7 +161,7 @@ class _GaussRule:
         run, output = select(accepted, end, start)
         stuck = length <= 2 * jnp.finfo(t.dtype).eps * jnp.abs(t)
         run = run._replace(status=fail_if(run.status, stuck, UNDERFLOW))
-        return Progress(history, Position(run, output), length), nodes, accepted
+        return Position(run, output), length, nodes, accepted
 
     def _error_ratio(self, start: Position, end: Position, nodes: Nodes) -> Array:
         before, after = (self.sweep.state(position)[-1] for position in (start, end))

@@ -9,7 +9,6 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._problem.problem import Problem
@@ -37,7 +36,7 @@ _CAUSES = {
 Status = Int[Array, "..."]
 
 
-def fail_if(status: Status | int, condition: ArrayLike, code: Status | int) -> Status:
+def fail_if(status: Status | int, condition: Array, code: Status | int) -> Status:
     """Record a failure, unless an earlier one stands."""
     return jnp.where((status == OK) & condition, code, status).astype(jnp.int32)
 

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -179,3 +180,30 @@ def test_a_control_that_is_looked_up_by_time():
 
     expected = np.diff(np.exp(np.linspace(-1, 0, size + 1)))
     np.testing.assert_allclose(jax.grad(end)(jnp.zeros(size)), expected, atol=1e3 * TOL)
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_lanes_that_leave_their_windows_at_different_times(fixed):
+    """The slowest oscillator fits in one window, and the fastest needs many."""
+    speeds, horizons = np.array([0.1, 3, 20]), np.array([0.2, 1.1, 4.3])
+
+    def end(x, speed, horizon):
+        def field(t, y, _):
+            return speed * x.mean() * jnp.stack([y[1], -y[0]])
+
+        adaptive = diffrax.PIDController(TOL, TOL)
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            diffrax.Tsit5(),
+            0.0,
+            horizon,
+            2e-3,
+            jnp.array([1.0, 0.0]),
+            stepsize_controller=diffrax.ConstantStepSize() if fixed else adaptive,
+            adjoint=jaxhess.HessianAdjoint(),
+        ).ys[0, 0]
+
+    gradients = jax.vmap(jax.grad(end), (None, 0, 0))(jnp.ones(600), speeds, horizons)
+    angles = speeds * horizons
+    expected = np.outer(-angles * np.sin(angles), np.ones(600) / 600)
+    np.testing.assert_allclose(gradients, expected, rtol=1e-6)
