@@ -31,10 +31,10 @@ class Trial(NamedTuple):
 
 
 class Field(NamedTuple):
-    """A diffrax term, with its time and its arguments at each stage of one step."""
+    """A diffrax term, with its time and its arguments at the `nodes` of one step."""
 
     term: diffrax.ODETerm
-    times: Float[Array, " stages"]
+    times: Float[Array, " nodes"]
     args: PyTree
 
     def __call__(self, stage: Array | int, z: Array) -> Array:
@@ -42,8 +42,10 @@ class Field(NamedTuple):
         return self.term.vf(t, z, args)
 
 
-def nodes(tableau: diffrax.ButcherTableau) -> Float[np.ndarray, " stages"]:
-    return np.append(tableau.c1, tableau.c)
+def nodes(tableau: diffrax.ButcherTableau) -> Float[np.ndarray, " nodes"]:
+    """The stages' fractions of a step, without repeats of the last: `row` clamps."""
+    c = np.append(tableau.c1, tableau.c)
+    return c[: len(np.trim_zeros(c - c[-1], "b")) + 1]
 
 
 def explicit_step(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._problem.solvers import tableau_of, takes_split_field, with_tolerances
 from .._problem.stepping import Stepping
+from .hoisting import hoist
 from .implicit import Newton, implicit_step, interpolation_error
 from .runge_kutta import Field, Trial, explicit_step, nodes
 
@@ -59,8 +60,11 @@ class Scheme:
         tableau, (rate, at, dt) = self.tableau, span
         if tableau is None:
             return self._by_diffrax(span, z, memory, restart)
-        stages = jax.vmap(at)(nodes(tableau).astype(z.dtype))
-        field = Field(diffrax.ODETerm(rate), *stages)
+        times, args = jax.vmap(at)(nodes(tableau).astype(z.dtype))
+        rest = rate
+        if jax.tree.leaves(args):
+            rest, args = hoist(rate, times, z, args)
+        field = Field(diffrax.ODETerm(rest), times, args)
         if not tableau.implicit:
             return explicit_step(tableau, field, z, dt, memory, restart)
         trial, solve = implicit_step(tableau, field, z, dt, memory, restart, newton())
