@@ -18,6 +18,7 @@ _VARIANTS = [
     Case("neural", {"form": "einsum", "width": 20, "depth": 4, "activation": "silu"}),
     Case("neural", {"width": 200, "depth": 1, "activation": "softplus"}),
 ]
+_HARD_GRADIENTS = [{"batch": 1}, {"batch": 80}, {"times": 100}, {"activation": "relu"}]
 _STRONGEST = "bounded, 32 columns, leaping"
 
 SUITES: dict[str, list[Heat]] = {
@@ -25,6 +26,10 @@ SUITES: dict[str, list[Heat]] = {
     "switching": [
         *((Case(name, {}), list(SWITCHING)) for name in WORKLOADS),
         (Case("neural", {"width": 316}), list(SWITCHING)),
+    ],
+    "gradients": [
+        (case, [name for name in SWITCHING if name.startswith("gradient")])
+        for case in [*_VARIANTS[2:], *(Case("neural", x) for x in _HARD_GRADIENTS)]
     ],
     "variants": [(case, [DEFAULT, _STRONGEST]) for case in _VARIANTS],
     "stages": [
