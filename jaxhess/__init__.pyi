@@ -7,8 +7,8 @@ from ._front.odeint import odeint
 from ._front.operators import hessian_operator, hvp
 from ._front.overrides import override
 from ._rules.kinks import KinkWarning
-from ._tools.curvature.laplace import LaplaceWarning, laplace
-from ._tools.curvature.spectrum import spectrum
+from .curvature.spectrum import spectrum
+from .fitting.laplace import LaplaceWarning, laplace
 
 __all__ = [
     "HessianAdjoint",

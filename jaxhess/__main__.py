@@ -1,5 +1,5 @@
 """`python -m jaxhess`."""
 
-from ._tools.cli import main
+from ._commands.cli import main
 
 main()

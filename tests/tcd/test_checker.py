@@ -152,7 +152,7 @@ def python(code):
 def test_checking_does_not_import_jax(tmp_path):
     (tmp_path / "a.tcd").write_text("a = 1")
     python(
-        "import sys; from jaxhess import tcd; from jaxhess._tools.cli import main;"
+        "import sys; from jaxhess import tcd; from jaxhess._commands.cli import main;"
         f"main(['tcd', 'check', {str(tmp_path / 'a.tcd')!r}]);"
         "assert tcd.check('a = 1').ok and not {'jax', 'numpy'} & sys.modules.keys()"
     )

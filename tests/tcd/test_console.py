@@ -3,7 +3,7 @@ from IPython.core.interactiveshell import InteractiveShell
 from traitlets.config import Config
 
 from jaxhess import tcd
-from jaxhess._tools.cli import main
+from jaxhess._commands.cli import main
 
 PROGRAM = "# café\nx[:] = [1, 2]\n\t- k\nf = ^(a[]) -> a\nx[0] / 3"
 PRINTED = "x[:] = [-2, -1]\nf = ^(a[]) -> ...\nx[0] / 3 = -0.666666666667\n"

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jaxhess._tools.cli import main
+from jaxhess._commands.cli import main
 
 # SciPy's optimiser on the same posterior.
 MODE = [0.544119, 0.0274364, 0.793168, 0.0237343, 34.1182, 5.87066, 0.221257, 0.222803]

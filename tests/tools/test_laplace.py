@@ -6,7 +6,7 @@ from helpers import assert_close, by_odeint
 
 import jaxhess
 from jaxhess import LaplaceWarning
-from jaxhess._tools import lynx_hare
+from jaxhess._commands import lynx_hare
 
 CORRELATION = np.array([[1, 0.6, -0.2], [0.6, 1, 0.1], [-0.2, 0.1, 1]])
 

@@ -8,8 +8,8 @@ import scipy.optimize
 from helpers import assert_close, by_diffrax
 
 import jaxhess
-from jaxhess._tools.optimisers.steps import dense_plan, truncated_plan
 from jaxhess.optim import newton_cg, trust_region
+from jaxhess.optim._subproblem import dense_plan, truncated_plan
 
 both = pytest.mark.parametrize("make", [trust_region, newton_cg])
 

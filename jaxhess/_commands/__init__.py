@@ -1,0 +1,1 @@
+"""The `jaxhess` command, its demo and the demo's data."""

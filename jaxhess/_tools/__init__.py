@@ -1,1 +1,0 @@
-"""Layer 5: programs built on the public interface alone."""

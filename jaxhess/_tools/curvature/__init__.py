@@ -1,1 +1,0 @@
-"""What a Hessian says: its spectrum, and error bars."""

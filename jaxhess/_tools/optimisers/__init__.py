@@ -1,1 +1,0 @@
-"""Trust-region optimisers for optax."""

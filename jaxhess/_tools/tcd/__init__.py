@@ -1,1 +1,0 @@
-"""TCD, the tensor language. Parsing and checking must not import JAX."""

@@ -1,0 +1,1 @@
+"""A Hessian's eigenvalues, and their errors."""

@@ -1,0 +1,172 @@
+"""`laplace`: error bars from the Hessian of a negative log-likelihood."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._front.vectors import Coordinates, vectorise
+from .._tables import Table, Tabular, is_traced
+from ..curvature.eigen import Expansion, expand
+
+# A point is stationary if Newton's step from it is within so many standard errors.
+_STATIONARY = 0.01
+_MOST_NAMES = 8
+
+
+class LaplaceWarning(UserWarning):
+    """The point is no strict minimum, so no Gaussian fits there."""
+
+
+class Laplace(Tabular):
+    """What `laplace` found. Vectors and matrices are in the order of `names`."""
+
+    stderr: PyTree
+    """A tree like the point. It is infinite for an undetermined parameter."""
+    covariance: Float[Array, "size size"]
+    correlation: Float[Array, "size size"]
+    log_evidence: Float[Array, ""]
+    """log ∫ exp(−nll) dx for the Gaussian, or NaN if there is none."""
+    stationary: Bool[Array, ""]
+    indefinite: Bool[Array, ""]
+    singular: Bool[Array, ""]
+    _point: Float[Array, " size"]
+    _distance: Float[Array, ""]
+    """The length of Newton's step, in standard errors."""
+    _softest: Float[Array, " size"]
+    _softest_curvature: Float[Array, ""]
+    _coordinates: Coordinates = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the point is a strict minimum."""
+        return self.stationary & jnp.isfinite(self.log_evidence)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._coordinates.names()
+
+    @property
+    def undetermined(self) -> tuple[str, ...]:
+        """The parameters that take part in a flat or falling direction."""
+        indices = np.flatnonzero(np.isinf(np.diag(self.covariance)))
+        return tuple(map(self._coordinates.name, indices.tolist()))
+
+    def _table(self) -> Table:
+        values, errors = np.asarray(self._point), np.sqrt(np.diag(self.covariance))
+
+        def row(i: int) -> tuple[str, ...]:
+            error = "undetermined" if np.isinf(errors[i]) else f"{errors[i]:.4g}"
+            return self._coordinates.name(i), f"{values[i]:.6g}", error
+
+        title = f"Laplace approximation, log evidence {float(self.log_evidence):.6g}"
+        headings = "parameter", "value", "std. error"
+        return Table(title, headings, values.size, row, _faults(self))
+
+
+def laplace(nll: Callable[[PyTree], Float[Array, ""]], x: PyTree) -> Laplace:
+    """The Gaussian that matches exp(−nll) at its mode `x`.
+
+    It gives a `LaplaceWarning`, under `jit` too, if `x` is not stationary or the
+    Hessian there is indefinite or singular.
+
+    Args:
+        nll: The negative log-likelihood, or the negative log-posterior.
+        x: Its minimum: a pytree or an equinox module.
+
+    Returns:
+        A result with `stderr`, `covariance`, `correlation` and `log_evidence`.
+    """
+    flat_nll, point = vectorise(nll, x)
+    expansion = expand(flat_nll, point, equilibrate=True)
+    result = _gaussian(point, expansion, flat_nll.coordinates)
+    if is_traced(result.log_evidence):
+        jax.debug.callback(_warn_of_faults, result)
+    else:
+        _warn_of_faults(result)
+    return result
+
+
+@partial(jax.jit, static_argnames="coordinates")
+def _gaussian(point: Array, expansion: Expansion, coordinates: Coordinates) -> Laplace:
+    value, gradient, (values, vectors, errors), scale = expansion
+    positive = values > errors
+    errors = jnp.maximum(errors, jnp.finfo(errors.dtype).tiny ** 0.5)
+    root = vectors * jnp.where(positive, jnp.where(positive, values, 1) ** -0.5, 0)
+    covariance = jnp.matmul(root, root.T, precision="highest")
+    spread = jnp.sqrt(jnp.diag(covariance))
+    # The other directions add at least this variance, even at their stiffest.
+    determined = vectors**2 @ jnp.where(positive, 0, 1 / errors) < spread**2
+    pairs = jnp.outer(determined, determined)
+    stderr = jnp.where(determined, spread / scale, jnp.inf)
+    correlation = jnp.clip(covariance / spread / spread[:, None], -1, 1)
+    covariance = jnp.where(pairs, covariance / scale / scale[:, None], jnp.nan)
+    diagonal = jnp.diag_indices(point.size)
+
+    stiffness = jnp.maximum(jnp.abs(values), errors)
+    distance = jnp.sqrt(jnp.sum((gradient @ vectors) ** 2 / stiffness))
+    log_determinant = jnp.log(stiffness).sum() + 2 * jnp.log(scale).sum()
+    log_volume = (point.size * math.log(2 * math.pi) - log_determinant) / 2
+    softest = vectors[:, 0] / scale
+    return Laplace(
+        stderr=coordinates.unflatten(stderr),
+        covariance=covariance.at[diagonal].set(stderr**2),
+        correlation=jnp.where(pairs, correlation.at[diagonal].set(1), jnp.nan),
+        log_evidence=jnp.where(positive.all(), log_volume - value, jnp.nan),
+        stationary=distance <= _STATIONARY,
+        indefinite=(values < -errors).any(),
+        singular=(jnp.abs(values) <= errors).any(),
+        _point=point,
+        _distance=distance,
+        _softest=softest / jnp.linalg.norm(softest),
+        _softest_curvature=values[0] / (softest @ softest),
+        _coordinates=coordinates,
+    )
+
+
+def _warn_of_faults(result: Laplace) -> None:
+    if faults := _faults(result):
+        warnings.warn(" ".join(faults), LaplaceWarning, stacklevel=3)
+
+
+def _faults(result: Laplace) -> list[str]:
+    # A callback runs this, and must not start JAX computations.
+    result, faults = jax.tree.map(np.asarray, result), []
+    definite = not (result.indefinite or result.singular)
+    if np.isnan(result._distance) or (
+        definite and not np.isfinite(result.log_evidence)
+    ):
+        return ["The function or its derivatives are not finite here. Check the solve."]
+    if not result.stationary:
+        faults.append(
+            "The point is not stationary: Newton's step from it is "
+            f"{result._distance:.2g} standard errors long. Optimise further."
+        )
+    if result.indefinite:
+        faults.append(
+            "The Hessian is indefinite, so the point is not a minimum: its curvature "
+            f"is {result._softest_curvature:.3g} along {_softest(result)}."
+        )
+    elif result.singular:
+        faults.append(f"The Hessian is singular: it is flat along {_softest(result)}.")
+    if names := result.undetermined:
+        more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+        remedy = " Fix one of them, or add data or a prior." * bool(result.singular)
+        listed = ", ".join(names[:_MOST_NAMES])
+        faults.append(f"The data do not determine {listed}{more}.{remedy}")
+    return faults
+
+
+def _softest(result: Laplace) -> str:
+    """The direction's largest terms, as in "+0.71 a -0.71 b"."""
+    v = np.asarray(result._softest)
+    largest = np.argsort(-np.abs(v).round(6), kind="stable")[:_MOST_NAMES]
+    v = v * np.sign(v[largest[0]])
+    name = result._coordinates.name
+    return " ".join(f"{v[i]:+.2g} {name(i)}" for i in largest if abs(v[i]) > 1e-4)

@@ -1,0 +1,196 @@
+"""The optimisers, in optax's conventions."""
+
+import inspect
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import optax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._front.caching import call_compiled
+from .._front.hessian import hessian
+from .._front.operators import hessian_operator
+from .._front.overrides import override
+from .._front.trees import with_float_arrays
+from .._front.vectors import Coordinates, vectorise
+from ._radius_search import search
+from ._subproblem import Plan, Vector, dense_plan, truncated_plan
+
+Curvature = Callable[..., Any]
+"""params ↦ a matrix with the tree of a Hessian, or a lineax operator."""
+
+
+class TrustRegionState(NamedTuple):
+    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
+    radius: Float[Array, ""]
+    accepted: Bool[Array, ""]
+    """Whether the last update found a step that lowers the function."""
+    value: Float[Array, ""]
+    """After the step, as is `grad`, for `optax.value_and_grad_from_state`."""
+    grad: PyTree
+
+
+def trust_region(
+    *, curvature: Curvature | None = None, initial_radius: float = 1.0
+) -> optax.GradientTransformationExtraArgs:
+    """Newton's method on the dense Hessian, with exact steps in a trust region.
+
+    It leaves saddle points, and does not wander along flat directions. Call it as
+    `optax.lbfgs`: `update(grad, state, params, value=, grad=, value_fn=)`.
+
+    Args:
+        curvature: A function of the parameters to use in place of the Hessian of
+            `value_fn`, such as `jaxhess.gauss_newton(model, loss)`.
+        initial_radius: The longest first step.
+    """
+    return _transformation(_Dense(), curvature, initial_radius)
+
+
+def newton_cg(
+    *,
+    curvature: Curvature | None = None,
+    initial_radius: float = 1.0,
+    rtol: float = 1e-5,
+    max_products: int = 100,
+) -> optax.GradientTransformationExtraArgs:
+    """Newton's method by conjugate gradients in a trust region, with no dense matrix.
+
+    It follows negative curvature to the region's boundary. Call it as `trust_region`.
+
+    Args:
+        curvature: A function of the parameters to use in place of the Hessian of
+            `value_fn`, such as `jaxhess.gauss_newton(model, loss, operator=True)`.
+        initial_radius: The longest first step.
+        rtol: The residual, relative to the gradient, at which the iteration stops.
+        max_products: The most products with the curvature in one update.
+    """
+    _check("rtol", rtol, "a number in [0, 1)", lambda x: 0 <= x < 1)
+    _check("max_products", max_products, "at least 1", lambda x: x >= 1)
+    return _transformation(_Truncated(rtol, max_products), curvature, initial_radius)
+
+
+class _Dense(eqx.Module):
+    def exact(
+        self, fun: Callable[[Vector], Array], x: Vector
+    ) -> lx.AbstractLinearOperator:
+        return lx.MatrixLinearOperator(hessian(fun)(x))
+
+    def plan(self, operator: Any, gradient: Vector, radius: Array) -> Plan:
+        return dense_plan(operator.as_matrix(), gradient)
+
+
+class _Truncated(eqx.Module):
+    rtol: float
+    max_products: int
+
+    def exact(
+        self, fun: Callable[[Vector], Array], x: Vector
+    ) -> lx.AbstractLinearOperator:
+        return hessian_operator(fun, x)
+
+    def plan(self, operator: Any, gradient: Vector, radius: Array) -> Plan:
+        return truncated_plan(
+            operator.mv, gradient, radius, self.rtol, self.max_products
+        )
+
+
+def _transformation(
+    method: _Dense | _Truncated, curvature: Curvature | None, initial_radius: float
+) -> optax.GradientTransformationExtraArgs:
+    _check("initial_radius", initial_radius, "positive", lambda x: 0 < x < math.inf)
+    if not (curvature is None or callable(curvature)):
+        raise TypeError(
+            "`curvature` must be a function of the parameters, such as "
+            f"`jaxhess.gauss_newton(model, loss)`, not {curvature!r}."
+        )
+
+    def init(params: PyTree) -> TrustRegionState:
+        fun, x = vectorise(lambda x: x, params)
+        radius, unknown = (jnp.asarray(a, x.dtype) for a in (initial_radius, jnp.inf))
+        zeros = fun.coordinates.unflatten(jnp.zeros_like(x))
+        return TrustRegionState(jnp.int32(0), radius, jnp.bool(True), unknown, zeros)
+
+    def update(
+        updates: PyTree,
+        state: Any,
+        params: PyTree = None,
+        *,
+        value: Array,
+        grad: PyTree,
+        value_fn: Callable[..., Array],
+        **extras: Any,
+    ) -> tuple[PyTree, TrustRegionState]:
+        if params is None:
+            raise ValueError(
+                "This optimiser needs `params`, as `update`'s third argument."
+            )
+        fun, x = vectorise(_with_extras(value_fn, extras), params)
+        given = None if curvature is None else _with_extras(curvature, extras)
+        vectors = (
+            fun.coordinates.flatten(updates, "updates"),
+            fun.coordinates.flatten(grad, "grad"),
+        )
+        value = jnp.asarray(value, x.dtype)
+        return call_compiled(_update, method, given, fun, x, value, *vectors, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def _update(
+    method: _Dense | _Truncated,
+    curvature: Curvature | None,
+    fun: Any,
+    x: Vector,
+    value: Array,
+    updates: Vector,
+    gradient: Vector,
+    state: TrustRegionState,
+) -> tuple[PyTree, TrustRegionState]:
+    """The step answers `updates`, but is judged by the function's own gradient."""
+    with override(throw=False):
+        if curvature is None:
+            operator = method.exact(fun, x)
+        else:
+            operator = _on_vectors(curvature(fun.tree(x)), fun.coordinates, x)
+        plan = method.plan(operator, updates, state.radius)
+        trial = search(fun, x, value, gradient, plan, state.radius)
+    step, grad = map(fun.coordinates.unflatten, (trial.step, trial.gradient))
+    count = optax.safe_increment(state.count)
+    return step, TrustRegionState(
+        count, trial.radius, trial.accepted, trial.value, grad
+    )
+
+
+def _check(name: str, value: Any, wanted: str, holds: Callable[[Any], bool]) -> None:
+    """Arrays pass, as `optax.inject_hyperparams` gives them, and they may be traced."""
+    if not (isinstance(value, jax.Array) or (isinstance(value, Real) and holds(value))):
+        raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
+
+
+def _with_extras(fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[..., Any]:
+    """Pass on those extra keywords that `fn` can take."""
+    plain = fn.func if isinstance(fn, eqx.Partial) else fn
+    takes = inspect.signature(plain).parameters if extras else {}
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values()):
+        extras = {name: extras[name] for name in list(takes)[1:] if name in extras}
+    return eqx.Partial(fn, **with_float_arrays(extras))
+
+
+def _on_vectors(
+    curvature: Any, coordinates: Coordinates, x: Vector
+) -> lx.AbstractLinearOperator:
+    """A matrix or an operator on the parameters' tree, as an operator on vectors."""
+    if not isinstance(curvature, lx.AbstractLinearOperator):
+        on_trees = lx.PyTreeLinearOperator(curvature, coordinates.like)
+        return lx.MatrixLinearOperator(on_trees.as_matrix().astype(x.dtype))
+
+    def product(v: Vector) -> Vector:
+        return coordinates.flatten(curvature.mv(coordinates.unflatten(v)), "curvature")
+
+    return lx.FunctionLinearOperator(product, jax.ShapeDtypeStruct(x.shape, x.dtype))

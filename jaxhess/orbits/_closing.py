@@ -1,0 +1,170 @@
+"""`close`: from a rough guess to a periodic orbit."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Complex, PyTree
+
+from .._tables import Table
+from ..curvature.spectrum import Spectrum, spectrum
+from ._flow import Flow, Matrix, Vector
+from ._loss import Constraint, Field, Nonclosure, nonclosure
+from ._shooting import (
+    equations,
+    extent,
+    first_nodes,
+    nearest_point,
+    other_guesses,
+    refine,
+)
+
+
+class OrbitWarning(UserWarning):
+    """No periodic orbit was found."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Orbit:
+    """What `close` found."""
+
+    y0: PyTree
+    period: float
+    loss: float
+    """The non-closure, with the squares of any constraints."""
+    multipliers: Complex[np.ndarray, " dim"]
+    """Floquet's: the eigenvalues of ∂y(T)/∂y0, largest first."""
+    failure: str | None
+    """Why this is no periodic orbit, if it is none."""
+    _shooter: "Shooter"
+
+    @property
+    def converged(self) -> bool:
+        return self.failure is None
+
+    @functools.cached_property
+    def spectrum(self) -> Spectrum:
+        """That of the loss's Hessian in y0. It is computed when first read."""
+        return spectrum(self._loss(), self.y0)
+
+    def trajectory(self, steps: int = 400) -> PyTree:
+        """The states at so many equal steps of time, and at the start."""
+        return self._loss().solve(self.y0, jnp.linspace(0, self.period, steps + 1))
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+    def _loss(self) -> Nonclosure:
+        period = jnp.asarray(self.period, float)
+        return dataclasses.replace(self._shooter.flow.system, period=period)
+
+    def _table(self) -> Table:
+        def row(i: int) -> tuple[str, ...]:
+            return (
+                str(i),
+                f"{self.multipliers[i]:z.6f}",
+                f"{abs(self.multipliers[i]):.6g}",
+            )
+
+        kind = "Periodic orbit" if self.converged else "NOT a periodic orbit"
+        title = f"{kind}: period {self.period:.12g}, loss {self.loss:.1e}"
+        notes = [] if self.failure is None else [self.failure]
+        return Table(
+            title, ("", "multiplier", "modulus"), self.multipliers.size, row, notes
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Shooter:
+    flow: Flow
+    free_period: bool
+    segments: int
+
+    def close(self, y: Vector, period: float) -> Orbit:
+        flow = self.flow
+        guess = first_nodes(flow, y, period, self.segments)
+        nodes, period = refine(flow, guess, period, self.free_period)
+        failure = self._failure(nodes, period)
+        if failure is None:
+            if flow.system.constraint is None and flow.is_autonomous(y, period):
+                nodes[0] = nearest_point(flow, nodes, period, y)
+            # One solve over the period errs differently from the segments.
+            nodes, period = refine(flow, nodes[:1], period, self.free_period)
+        whole = flow(nodes[0], 0, period)
+        loss = np.sum(np.append(whole.end - nodes[0], whole.violation) ** 2)
+        multipliers = np.full(y.size, np.nan, complex)
+        if np.isfinite(whole.jacobian).all():
+            multipliers[:] = sorted(np.linalg.eigvals(whole.jacobian), key=abs)[::-1]
+        y0 = flow.loss.tree(jnp.asarray(nodes[0], flow.dtype))
+        return Orbit(y0, period, float(loss), multipliers, failure, self)
+
+    def _failure(self, nodes: Matrix, period: float) -> str | None:
+        residuals, jacobian = equations(self.flow, nodes, period)
+        allowed = self.flow.accuracy(nodes)
+        if not np.isfinite(residuals).all():
+            return "The solve fails from this state. Check the field and the guess."
+        if extent(nodes) <= 10 * allowed:
+            return "The state is an equilibrium. Start farther from it."
+        gaps, violations = np.split(np.abs(residuals), [nodes.size])
+        if gaps.max() > allowed:
+            advice = "" if self.free_period else ", `free_period=True`"
+            return (
+                f"A gap of {gaps.max():.1e} remains. Try a better guess{advice} or "
+                "more `segments`."
+            )
+        if (violations > allowed * np.abs(jacobian[nodes.size :]).sum(axis=1)).any():
+            return f"The constraint is missed by {violations.max():.1e}."
+        return None
+
+
+def close(
+    func: Field,
+    y0: PyTree,
+    period: ArrayLike,
+    free_period: bool = False,
+    *,
+    constraint: Constraint | None = None,
+    segments: int = 24,
+    **options: Any,
+) -> Orbit:
+    """Refine a guess to a periodic orbit of y' = func(y, t). Call it outside `jit`.
+
+    It gives an `OrbitWarning` if it does not converge.
+
+    Args:
+        func: The vector field.
+        y0: A guess of the state at t = 0: an array or a pytree of real numbers.
+        period: The period or, with `free_period`, a guess of it.
+        free_period: Whether to vary the period. `func` must then not depend on t.
+        constraint: As for `nonclosure`.
+        segments: How many pieces the orbit is shot in. Unstable orbits need more.
+        **options: As for `nonclosure`.
+
+    Returns:
+        An orbit: `y0`, `period`, `loss`, `multipliers`, `spectrum` and `converged`.
+    """
+    loss = nonclosure(func, period, constraint=constraint, **options)
+    if not 0 < loss.period < math.inf:
+        raise ValueError(f"`period` must be positive and finite, not {period!r}.")
+    if not (isinstance(segments, int) and segments >= 2):
+        raise ValueError(f"`segments` must be an integer from 2 up, not {segments!r}.")
+    flow = Flow(loss, jax.tree.map(lambda y: jnp.asarray(y) * 1.0, y0))
+    shooter, period = Shooter(flow, free_period, segments), float(loss.period)
+    orbit = shooter.close(flow.start, period)
+    if not orbit.converged:
+        retries = (shooter.close(y, period) for y in other_guesses(flow, period))
+        orbit = next((retry for retry in retries if retry.converged), orbit)
+    if not orbit.converged:
+        warnings.warn(
+            f"No orbit was closed. {orbit.failure}", OrbitWarning, stacklevel=2
+        )
+    return orbit

@@ -1,0 +1,105 @@
+"""`jaxhess tcd check`, `jaxhess tcd run` and the cell magic."""
+
+import shlex
+import sys
+import textwrap
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from . import syntax as s
+from ._checking import check, check_parsed
+from ._errors import Fault, TcdError, quoted, suggest
+from ._parsing import parse, parse_leniently
+
+_TOLERANCES = ("rtol", "atol")
+
+
+def check_files(paths: Iterable[Path]) -> bool:
+    """Print each file's errors and a summary, and say whether all are right."""
+    ok = True
+    for path in paths:
+        parsed = parse_leniently(path)
+        report = check_parsed(parsed)
+        *errors, summary = repr(report).split("\n")
+        if len(parsed.readable) > 1:
+            count = f"{sum(parsed.readable)} of {len(parsed.readable)}"
+            summary = f"The syntax of {count} blocks is valid. {summary}"
+        print(*errors, f"{path}: {summary}", sep="\n")
+        ok &= report.ok
+    return ok
+
+
+def run_file(path: Path, settings: Iterable[str]) -> bool:
+    """Print a program's values, in float64, and say whether it ran."""
+    try:
+        parse(path)
+        import jax
+
+        from ._running import results
+
+        with jax.enable_x64(True):
+            for statement, value in results(path, _inputs(path, settings)):
+                _show(statement, value)
+    except TcdError as error:
+        print(error, file=sys.stderr)
+        return False
+    return True
+
+
+def load_ipython_extension(ipython: Any) -> None:
+    """`%load_ext jaxhess.tcd` calls this, to add the `%%tcd` cell magic."""
+
+    def tcd(line: str, cell: str) -> None:
+        """Run TCD, on the notebook's variables and any `name=value` after `%%tcd`."""
+        from ._running import results
+
+        text, known = "\n" + cell, ipython.user_ns
+        inputs = {name: known[name] for name in check(text).inputs if name in known}
+        for statement, value in results(
+            text, inputs | _inputs(text, shlex.split(line))
+        ):
+            if isinstance(statement, s.Binding):
+                known[statement.slot.name] = value
+            else:
+                _show(statement, value)
+
+    ipython.register_magic_function(tcd, "cell")
+
+
+def _inputs(program: str | Path, settings: Iterable[str]) -> dict[str, Any]:
+    """Each setting is itself a TCD definition."""
+    from ._running import results
+
+    inputs, wanted = {}, [*check(program).inputs, *_TOLERANCES]
+    for setting in settings:
+        match parse(setting).statements:
+            case [s.Binding(slot=s.Slot(name=name))] if name in wanted:
+                [(_, inputs[name])] = results(setting, {})
+            case [s.Binding(slot=s.Slot(name=name))]:
+                advice = f"It takes {quoted(wanted)}.{suggest(name, wanted)}"
+                raise TcdError(
+                    [Fault(f"`{name}` is no input of the program. {advice}")]
+                )
+            case _:
+                raise TcdError(
+                    [Fault(f"Write a setting as name=value, not `{setting}`.")]
+                )
+    return inputs
+
+
+def _show(statement: s.Statement, value: Any) -> None:
+    import numpy as np
+
+    named = statement.slot if isinstance(statement, s.Binding) else statement
+    label = textwrap.shorten(str(named), 60, placeholder=" ...") + " = "
+    if not callable(value):
+        digits = {"float_kind": lambda x: f"{x:z.12g}"}
+        value = np.array2string(
+            np.asarray(value),
+            88,
+            separator=", ",
+            prefix=label,
+            formatter=digits,  # pyright: ignore[reportArgumentType]
+        )
+    print(f"{label}{value}", flush=True)
