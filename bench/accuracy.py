@@ -1,4 +1,4 @@
-"""The Hessian's error against the tolerance, on problems with closed forms."""
+"""The derivatives' errors against the tolerance, on problems with closed forms."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from markup import power, table
 
 import jaxhess
 
@@ -32,14 +33,14 @@ def _tracking(x: Array) -> Array:
 
 
 CASES = {
-    "logistic": Case(
+    "Logistic growth": Case(
         lambda y, t, x: x[1] * y * (1 - y),
         lambda x: x[:1],
         3.0,
         lambda x: 1 / (1 + (1 / x[0] - 1) * jnp.exp(-3 * x[1])),
         [0.1, 1.3],
     ),
-    "equilibrium": Case(
+    "From an equilibrium": Case(
         lambda y, t, x: x[1] * (y - 1) + (y - 1) ** 2,
         lambda x: x[:1],
         1.0,
@@ -48,14 +49,14 @@ CASES = {
         ),
         [1.0, 1.0],
     ),
-    "scales": Case(
+    "Parameters of 1e-6 and 1e6": Case(
         lambda y, t, x: -x[0] * x[1] * y**2,
         lambda x: x[2:],
         2.0,
         lambda x: x[2] / (1 + 2 * x[0] * x[1] * x[2]),
         [1e-6, 1e6, 1.0],
     ),
-    "contracting": Case(
+    "Contracting at rate 50": Case(
         lambda y, t, x: -x[0] * (y - x[1] ** 2 * jnp.cos(t)),
         lambda x: jnp.zeros(1),
         1.0,
@@ -63,33 +64,38 @@ CASES = {
         [50.0, 0.7],
     ),
 }
-CASES["stiff"] = CASES["contracting"]._replace(x=[1e5, 0.7], solver=diffrax.Kvaerno5())
+CASES["Stiff at rate 1e5, Kvaerno5"] = CASES["Contracting at rate 50"]._replace(
+    x=[1e5, 0.7], solver=diffrax.Kvaerno5()
+)
 
 
-def loss(case: Case, states: str, x: Array, tol: float) -> Array:
-    options = {"rtol": tol, "atol": tol, "solver": case.solver, "states": states}
+def loss(case: Case, x: Array, tol: float) -> Array:
+    options = {"rtol": tol, "atol": tol, "solver": case.solver}
     ys = jaxhess.odeint(case.field, case.start(x), [0.0, case.end], x, **options)
     return ys[-1, -1] ** 2
 
 
-def errors(case: Case, states: str) -> list[float]:
+def errors(case: Case, order: int) -> list[float]:
     """In units of x, so that entries for small and for large inputs count alike."""
     x = jnp.array(case.x)
-    units = np.outer(x, x)
-    exact = units * jax.hessian(lambda x: case.exact(x) ** 2)(x)
-    hessian = jaxhess.hessian(partial(loss, case, states))
-    misses = [np.abs(units * hessian(x, tol) - exact).max() for tol in TOLERANCES]
+    if order == 1:
+        units, stock, ours = x, jax.grad, jax.jit(jax.grad(partial(loss, case)))
+    else:
+        units, stock = np.outer(x, x), jax.hessian
+        ours = jaxhess.hessian(partial(loss, case))
+    exact = units * stock(lambda x: case.exact(x) ** 2)(x)
+    misses = [np.abs(units * ours(x, tol) - exact).max() for tol in TOLERANCES]
     return [float(miss / np.abs(exact).max()) for miss in misses]
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    print(f"{'tolerance':20}" + "".join(f"{tol:8.0e}" for tol in TOLERANCES))
-    for name, case in CASES.items():
-        # These problems are small, so only "stored" takes backward passes.
-        for states in ("auto", "stored"):
-            row = "".join(f"{error:8.0e}" for error in errors(case, states))
-            print(f"{name:12}{states:8}{row}")
+    rows = [
+        [name, derivative, *map(power, errors(case, order))]
+        for name, case in CASES.items()
+        for order, derivative in [(1, "gradient"), (2, "Hessian")]
+    ]
+    print(table(["Problem", "Derivative", *map(power, TOLERANCES)], rows))
 
 
 if __name__ == "__main__":

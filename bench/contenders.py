@@ -2,91 +2,100 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
+import solves
 from jaxtyping import Array
-from solves import (
-    by_interval,
-    by_jax,
-    by_jaxhess,
-    by_rk4,
-    by_stock_stages,
-    in_one_solve,
-)
+from reference import probes
 from workloads import Solve
 
 import jaxhess
 
 Loss = Callable[[Array], Array]
+Task = Literal["gradient", "product", "Hessian"]
 
 
 class Contender(NamedTuple):
     solve: Solve
     derivative: Callable[[Loss], Loss]
+    ours: bool = False
 
 
-def probes(size: int) -> np.ndarray:
-    """The random directions along which results are compared with the reference."""
-    return np.random.default_rng(1).normal(size=(6, size))
+def product(loss: Loss) -> Loss:
+    return lambda x: _column(loss, x, probes(x.size)[0])
 
 
-def product(loss: Loss, x: Array, v: Array) -> Array:
+def by_columns(loss: Loss) -> Loss:
+    """Forward over reverse mode. Many columns are fastest in small chunks."""
+
+    def hessian(x: Array) -> Array:
+        chunk = x.size if x.size <= 256 else 16
+        return jax.lax.map(partial(_column, loss, x), jnp.eye(x.size), batch_size=chunk)
+
+    return hessian
+
+
+def _column(loss: Loss, x: Array, v: Array) -> Array:
     return jax.jvp(jax.grad(loss), (x,), (v,))[1]
 
 
-def in_chunks(loss: Loss) -> Loss:
-    return lambda x: jax.lax.map(
-        partial(product, loss, x), jnp.eye(x.size), batch_size=32
-    )
+def _ours(derivative: Callable[[Loss], Loss]) -> dict[str, Contender]:
+    return {
+        "odeint": Contender(solves.by_odeint, derivative, ours=True),
+        "HessianAdjoint": Contender(solves.by_hessian_adjoint, derivative, ours=True),
+    }
 
 
-def twice(mode: Callable[[Loss], Loss]) -> Callable[[Loss], Loss]:
-    return lambda loss: mode(mode(loss))
-
-
-def under(adjoint: diffrax.AbstractAdjoint) -> Solve:
-    return partial(in_one_solve, adjoint=adjoint)
-
-
-leaping = partial(by_interval, leap=True)
 DEFAULT = "jaxhess.hessian"
 METHODS = {
-    f"method={method}": Contender(by_jaxhess, partial(jaxhess.hessian, method=method))
-    for method in ("dp", "fwd_rev", "rev_fwd", "bp2", "stacked", "fd")
+    **{
+        f'method="{method}"': Contender(
+            solves.by_odeint, partial(jaxhess.hessian, method=method), ours=True
+        )
+        for method in ("dp", "fwd_rev", "rev_fwd", "bp2", "stacked", "fd")
+    },
+    'states="reverse"': Contender(
+        partial(solves.by_odeint, states="reverse"), jaxhess.hessian, ours=True
+    ),
 }
-BASELINES = {
-    "bounded": Contender(by_interval, jax.hessian),
-    "bounded, 32 columns": Contender(by_interval, in_chunks),
-    "bounded, 32 columns, leaping": Contender(leaping, in_chunks),
-    "DirectAdjoint": Contender(under(diffrax.DirectAdjoint()), jax.hessian),
-    "forward mode twice": Contender(under(diffrax.ForwardMode()), twice(jax.jacfwd)),
-    "JAX's odeint, reversed twice": Contender(by_jax, twice(jax.jacrev)),
+STACKED = {
+    "bounded": Contender(solves.by_bounded, by_columns),
+    "leaping": Contender(solves.by_leaps, by_columns),
+    "DirectAdjoint": Contender(solves.by_direct_adjoint, by_columns),
+    "forward mode twice": Contender(
+        solves.by_forward_mode, lambda loss: jax.jacfwd(jax.jacfwd(loss))
+    ),
 }
-HESSIANS = {
-    DEFAULT: Contender(by_jaxhess, jaxhess.hessian),
-    "jax.hessian on a jaxhess solve": Contender(by_jaxhess, jax.hessian),
-    **METHODS,
-    **BASELINES,
-    "fixed-step RK4": Contender(by_rk4, in_chunks),
+CONTENDERS: dict[Task, dict[str, Contender]] = {
+    "gradient": {
+        **_ours(jax.grad),
+        "default adjoint": Contender(solves.by_default_adjoint, jax.grad),
+        "BacksolveAdjoint": Contender(solves.by_backsolve, jax.grad),
+    },
+    "product": {
+        **_ours(product),
+        "bounded": Contender(solves.by_bounded, product),
+        "DirectAdjoint": Contender(solves.by_direct_adjoint, product),
+    },
+    "Hessian": {
+        DEFAULT: Contender(solves.by_odeint, jaxhess.hessian, ours=True),
+        **METHODS,
+        **STACKED,
+        "fixed-step RK4": Contender(solves.by_rk4, by_columns),
+    },
 }
 
-OUR_SOLVES = {"odeint": by_jaxhess, "HessianAdjoint": under(jaxhess.HessianAdjoint())}
-_CHECKPOINTED = {"checkpointed": under(diffrax.RecursiveCheckpointAdjoint())}
-_BOUNDED = {"bounded": by_interval, "bounded, leaping": leaping}
-_BACKSOLVE = {"backsolve": under(diffrax.BacksolveAdjoint())}
-_TASKS = {
-    "solve": (lambda loss: loss, _CHECKPOINTED),
-    "gradient": (jax.grad, _CHECKPOINTED | _BACKSOLVE | _BOUNDED),
-    "product": (lambda loss: lambda x: product(loss, x, probes(x.size)[0]), _BOUNDED),
-}
-SWITCHING = {
-    f"{task}: {name}": Contender(solve, derivative)
-    for task, (derivative, stock) in _TASKS.items()
-    for name, solve in (OUR_SOLVES | stock).items()
-}
-STAGES = {"jaxhess on diffrax's stages": Contender(by_stock_stages, jaxhess.hessian)}
-CONTENDERS = HESSIANS | SWITCHING | STAGES
+
+class Entry(NamedTuple):
+    """A contender on a case, by names that can be sent to another process."""
+
+    case: str
+    task: Task
+    contender: str
+
+    @property
+    def ours(self) -> bool:
+        known = CONTENDERS[self.task]
+        return self.contender in known and known[self.contender].ours

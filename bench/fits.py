@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array
-from solves import by_jaxhess, in_one_solve
-from workloads import neural
+from markup import figure, power, table
+from networks import neural
+from solves import by_odeint
 
 import jaxhess
-from jaxhess._tools import lynx_hare as pelts
+from jaxhess._commands import lynx_hare as pelts
 
 Loss = Callable[[Array], Array]
 _ROUNDS = 5
@@ -25,8 +25,6 @@ _ROUNDS = 5
 
 class Task(NamedTuple):
     loss: Loss
-    rival_loss: Loss
-    """The same, through whichever solve has the fastest gradient."""
     start: Array
     target: float
     residuals: Loss | None = None
@@ -35,7 +33,6 @@ class Task(NamedTuple):
 class Entry(NamedTuple):
     name: str
     make: Callable[..., optax.GradientTransformation]
-    loss: Loss
     settings: tuple[tuple[float, ...], ...] = ((),)
     """Arguments for `make`, of which the best counts. They share one compilation."""
 
@@ -55,25 +52,18 @@ def lynx_hare() -> Task:
     """To within 1e-8 of the least negative log-posterior."""
     loss = jaxhess.override(throw=False)(pelts.negative_log_posterior)
     least = float(loss(jnp.log(pelts.fit()[0])))
-    return Task(loss, loss, jnp.log(jnp.array(pelts.GUESS)), least + 1e-8)
+    return Task(loss, jnp.log(jnp.array(pelts.GUESS)), least + 1e-8)
 
 
 def spiral(target: float = 1e-8, **options: Any) -> Task:
     """The neural workload, to a mean squared error."""
     workload = neural(**options)
-    stock = partial(
-        in_one_solve, adjoint=diffrax.RecursiveCheckpointAdjoint(), throw=False
-    )
     misses = workload._replace(misfit=lambda ys, x, data: ys - data[1])
-    ours, rival, residuals = (
-        partial(source.loss, solve, data=workload.data)
-        for source, solve in [
-            (workload, by_jaxhess),
-            (workload, stock),
-            (misses, by_jaxhess),
-        ]
+    loss, residuals = (
+        jaxhess.override(throw=False)(partial(w.loss, by_odeint, data=w.data))
+        for w in (workload, misses)
     )
-    return Task(ours, rival, workload.x, target, residuals)
+    return Task(loss, workload.x, target, residuals)
 
 
 def entries(task: Task) -> Iterator[Entry]:
@@ -81,14 +71,12 @@ def entries(task: Task) -> Iterator[Entry]:
         return optax.adam(lambda step: rate * 0.5 ** (step / half_life), b2=0.99)
 
     rates, half_lives = (0.03, 0.01, 0.1, 0.003), (1000.0, 100.0, math.inf)
-    yield Entry(
-        "Adam", adam, task.rival_loss, tuple(itertools.product(rates, half_lives))
-    )
+    yield Entry("Adam", adam, tuple(itertools.product(rates, half_lives)))
     for memory in (10, 100):
         make = partial(optax.lbfgs, memory_size=memory)
-        yield Entry(f"L-BFGS, memory {memory}", make, task.rival_loss)
+        yield Entry(f"L-BFGS, memory {memory}", make)
     for method in (jaxhess.optim.trust_region, jaxhess.optim.newton_cg):
-        yield Entry(method.__name__, method, task.loss)
+        yield Entry(method.__name__, method)
         if task.residuals is not None:
             curvature = jaxhess.gauss_newton(
                 task.residuals,
@@ -96,16 +84,16 @@ def entries(task: Task) -> Iterator[Entry]:
                 operator=method is jaxhess.optim.newton_cg,
             )
             make = partial(method, curvature=curvature)
-            yield Entry(f"{method.__name__}, Gauss-Newton", make, task.loss)
+            yield Entry(f"{method.__name__}, Gauss-Newton", make)
 
 
 def race_to_target(task: Task, field: list[Entry], cap: float) -> list[Fit]:
-    """Tune each entry, then let those that arrive take turns."""
+    """Tune each entry, then let those that arrive soon take turns."""
     runners = [_Runner(entry, task) for entry in field]
     fits = [runner.tune(cap) for runner in runners]
     for _ in range(_ROUNDS - 1):
         for fit, runner in zip(fits, runners, strict=True):
-            if fit.seconds < cap:
+            if fit.seconds < cap / _ROUNDS:
                 fit.seconds = min(fit.seconds, runner.run(fit.setting, cap).seconds)
     return fits
 
@@ -120,10 +108,15 @@ class _Runner:
         self.compile_seconds = time.perf_counter() - began
 
     def tune(self, cap: float) -> Fit:
+        """Each setting has a short trial, and the most promising one the whole cap."""
+        settings, trial = self.entry.settings, cap / 8
+        if len(settings) == 1:
+            return self.run(settings[0], cap)
         fits = []
-        for setting in self.entry.settings:
-            fits.append(self.run(setting, min([cap, *(2 * f.seconds for f in fits)])))
-        return min(fits, key=lambda fit: (fit.seconds, fit.loss))
+        for setting in settings:
+            fits.append(self.run(setting, min([trial, *(2 * f.seconds for f in fits)])))
+        best = min(fits, key=lambda fit: (fit.seconds, fit.loss))
+        return best if best.seconds < cap else self.run(best.setting, cap)
 
     def run(self, setting: tuple[float, ...], cap: float) -> Fit:
         """The loop comes back to the host a few times, to look at the clock."""
@@ -136,7 +129,7 @@ class _Runner:
         return Fit(self.entry.name, setting, seconds, steps, loss, self.compile_seconds)
 
     def _advance(self, carry: Any, setting: tuple[float, ...], limit: Array) -> Any:
-        optimiser, loss = self.entry.make(*setting), self.entry.loss
+        optimiser, loss = self.entry.make(*setting), self.task.loss
         remembers = optax.tree.get(carry[1], "value") is not None
 
         def step(carry: Any) -> Any:
@@ -157,23 +150,29 @@ class _Runner:
         )
 
 
-def run_fits(quick: bool) -> dict[str, list[Fit]]:
-    results = {}
-    tasks = {"lynx-hare": lynx_hare, "spiral": spiral}
+def run_fits(quick: bool, only: str) -> dict[str, list[Fit]]:
+    tasks = {"lynx and hare": lynx_hare, "spiral": spiral}
     if quick:
         tasks = {"spiral": partial(spiral, 1e-2, width=4, depth=1, batch=1)}
-    for name, build in tasks.items():
-        task = build()
+    results = {}
+    for name in [name for name in tasks if only in name]:
+        print(f"fits: {name}", flush=True)
+        task = tasks[name]()
         field = list(entries(task))
-        field = [field[0], field[-1]] if quick else field
-        print(
-            f"\nfits: {name}\n{'':30}{'s':>10}{'steps':>8}{'loss':>16}{'compile s':>11}"
-        )
+        field = field[-1:] if quick else field
         results[name] = race_to_target(task, field, cap=1 if quick else 20)
-        for fit in results[name]:
-            print(
-                f"{fit.contender:30}{fit.seconds:10.4g}{fit.steps:8}{fit.loss:16.9g}"
-                f"{fit.compile_seconds:11.1f}  {fit.setting or ''}",
-                flush=True,
-            )
     return results
+
+
+def fits_table(results: dict[str, list[Fit]]) -> str:
+    def outcome(fit: Fit) -> str:
+        if math.isinf(fit.seconds):
+            return f"{power(fit.loss)} at the cap"
+        return f"{figure(fit.seconds)} s"
+
+    rows = [
+        [task, f.contender, outcome(f), f"{f.steps:,}", f"{f.compile_seconds:.1f} s"]
+        for task, fits in results.items()
+        for f in fits
+    ]
+    return table(["Fit", "Optimiser", "Time to target", "Steps", "Compile"], rows)

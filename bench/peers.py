@@ -1,4 +1,4 @@
-"""Hessians by libraries outside JAX, from the same workloads as scalar expressions."""
+"""Hessians from outside JAX, of unbatched workloads as scalar expressions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,8 +27,8 @@ def by_casadi(workload: Workload) -> Callable[[], np.ndarray]:
         return casadi.SX(casadi.vertcat(*entries.ravel()))
 
     w, (x, xs) = workload, symbols(workload.x.size)
-    y0s, params = replay(w.inputs, casadi, xs, w.data)
-    y, ys = symbols(y0s.shape[-1])
+    y0, params = replay(w.inputs, casadi, xs, w.data)
+    y, ys = symbols(y0.size)
     rate = column(replay(w.field, casadi, ys, 0.0, params))
     options = {
         "reltol": w.tolerance,
@@ -38,15 +38,15 @@ def by_casadi(workload: Workload) -> Callable[[], np.ndarray]:
     }
     ode = {"x": y, "p": x, "ode": rate}
     flow = casadi.integrator("flow", "cvodes", ode, w.ts[0], w.ts[1:], options)
-    starts = casadi.Function("starts", [x], list(map(column, np.atleast_2d(y0s))))
-    shape = (*y0s.shape[:-1], w.ts.size - 1, y0s.shape[-1])
+    start = casadi.Function("start", [x], [column(y0)])
+    shape = (w.ts.size - 1, y0.size)
     out, outs = symbols(int(np.prod(shape)))
     loss = replay(w.misfit, casadi, outs.reshape(shape), xs, w.data)
     misfit = casadi.Function("misfit", [out, x], [column(loss)])
 
     point = casadi.MX.sym("x", w.x.size)
-    states = [casadi.vec(flow(x0=y0, p=point)["xf"]) for y0 in starts.call([point])]
-    matrix, _ = casadi.hessian(misfit(casadi.vertcat(*states), point), point)
+    states = casadi.vec(flow(x0=start(point), p=point)["xf"])
+    matrix, _ = casadi.hessian(misfit(states, point), point)
     hessian, at = casadi.Function("hessian", [point], [matrix]), np.asarray(w.x)
     return lambda: np.array(hessian(at))
 
@@ -56,10 +56,10 @@ def by_heyoka(workload: Workload) -> Callable[[], np.ndarray]:
     import heyoka
 
     w = workload
-    y0s, params = w.inputs(w.x, w.data)
+    y0, params = w.inputs(w.x, w.data)
     fixed = params is w.data
     theta, unravel = (jnp.zeros(0), lambda _: params) if fixed else ravel_pytree(params)
-    ys = np.array([heyoka.expression(f"y{i}") for i in range(y0s.shape[-1])])
+    ys = np.array([heyoka.expression(f"y{i}") for i in range(y0.size)])
     thetas = np.array([heyoka.par[i] for i in range(theta.size)], object)
     given = params if fixed else replay(unravel, heyoka, thetas)
     system = list(zip(ys, replay(w.field, heyoka, ys, 0.0, given), strict=True))
@@ -71,11 +71,12 @@ def by_heyoka(workload: Workload) -> Callable[[], np.ndarray]:
         tol=w.tolerance,
         compact_mode=True,
     )
-    start, count = integrator.state.copy(), ys.size + theta.size
+    count = ys.size + theta.size
+    start = np.concatenate([y0, integrator.state[ys.size :]])
     left, right = np.triu_indices(count)
 
-    def expand(y0: np.ndarray) -> np.ndarray:
-        integrator.time, integrator.state[:] = w.ts[0], [*y0, *start[ys.size :]]
+    def expand() -> np.ndarray:
+        integrator.time, integrator.state[:] = w.ts[0], start
         return integrator.propagate_grid(w.ts)[-1][1:]
 
     def polynomial(series: Array, y0: Array, params: PyTree) -> Array:
@@ -90,12 +91,10 @@ def by_heyoka(workload: Workload) -> Callable[[], np.ndarray]:
         )
 
     def loss(x: Array, series: Array) -> Array:
-        y0, params = w.inputs(x, w.data)
-        states = jax.vmap(polynomial, (0, 0, None))(series, jnp.atleast_2d(y0), params)
-        return w.misfit(states.reshape(*y0.shape[:-1], -1, ys.size), x, w.data)
+        return w.misfit(polynomial(series, *w.inputs(x, w.data)), x, w.data)
 
-    hessian, starts = jax.jit(jax.hessian(loss)), np.atleast_2d(y0s)
-    return lambda: np.asarray(hessian(w.x, np.stack([expand(y0) for y0 in starts])))
+    hessian = jax.jit(jax.hessian(loss))
+    return lambda: np.asarray(hessian(w.x, expand()))
 
 
 PEERS = {"CasADi": by_casadi, "heyoka": by_heyoka}

@@ -1,58 +1,128 @@
-"""Which contenders meet on which problems."""
+"""Which contenders meet on which cases, and how the results are shown."""
 
-from contenders import DEFAULT, HESSIANS, STAGES, SWITCHING
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import plots
+import tables
+from cases import SWEEP
+from contenders import CONTENDERS, DEFAULT, METHODS, Entry, Task
+from matplotlib.figure import Figure
 from peers import PEERS
-from workloads import WORKLOADS, Case
 
-Heat = tuple[Case, list[str]]
+Heat = list[Entry]
+"""Entries that take turns, so that their times compare. The first one names it."""
 
-GROWTH = {
-    "width": [58, 107],
-    "batch": [24, 80],
-    "times": [30, 100],
-    "horizon": [6, 20],
-}
-_VARIANTS = [
-    Case("quadratic", {"form": "einsum"}),
-    Case("quadratic", {"form": "by hand"}),
-    Case("neural", {"form": "einsum", "width": 20, "depth": 4, "activation": "silu"}),
-    Case("neural", {"width": 200, "depth": 1, "activation": "softplus"}),
+
+class Section(NamedTuple):
+    name: str
+    heats: list[Heat]
+    quick_heats: list[Heat]
+    tables: list[Callable[[tables.Races], str]]
+    plot: Callable[[Figure, tables.Races], None] | None = None
+
+
+def _heat(case: str, task: Task, contenders: Iterable[str]) -> Heat:
+    return [Entry(case, task, contender) for contender in contenders]
+
+
+def _everyone(case: str, task: Task) -> Heat:
+    """But `odeint` has no fixed steps."""
+    heat = _heat(case, task, CONTENDERS[task])
+    return [e for e in heat if (case, e.contender) != ("fixed steps", "odeint")]
+
+
+def _hessian(case: str, *rivals: str) -> Heat:
+    return _heat(case, "Hessian", [DEFAULT, *rivals])
+
+
+def _neural(case: str) -> Heat:
+    """The stock gradient is there for its compile time."""
+    stock = Entry(case, "gradient", "default adjoint")
+    return [*_hessian(case, "bounded", "leaping"), stock]
+
+
+_GRADIENTS = [
+    "one trajectory",
+    "neural",
+    "batch of 64, tolerance 1e-7",
+    "matrix state of 64",
+    "large, tolerance 1e-3",
+    "100 outputs",
+    "ReLU",
+    "CDE, 100 knots",
+    "fixed steps",
+    "trained",
 ]
-_HARD_GRADIENTS = [{"batch": 1}, {"batch": 80}, {"times": 100}, {"activation": "relu"}]
-_STRONGEST = "bounded, 32 columns, leaping"
+_PRODUCTS = [
+    "one trajectory",
+    "batch of 64, tolerance 1e-7",
+    "large, tolerance 1e-3",
+    "100 outputs",
+    "fixed steps",
+    "trained",
+]
+_DP, _BP2, _RK4 = 'method="dp"', 'method="bp2"', "fixed-step RK4"
+_ON_SMALL_STATES = "bounded", "forward mode twice", _RK4, *PEERS
+_TINY = "quadratic, D = 10"
 
-SUITES: dict[str, list[Heat]] = {
-    "hessians": [(Case(name, {}), [*HESSIANS, *PEERS]) for name in WORKLOADS],
-    "switching": [
-        *((Case(name, {}), list(SWITCHING)) for name in WORKLOADS),
-        (Case("neural", {"width": 316}), list(SWITCHING)),
-    ],
+SUITES: dict[str, list[Section]] = {
     "gradients": [
-        (case, [name for name in SWITCHING if name.startswith("gradient")])
-        for case in [*_VARIANTS[2:], *(Case("neural", x) for x in _HARD_GRADIENTS)]
+        Section(
+            "gradients",
+            [_everyone(case, "gradient") for case in _GRADIENTS],
+            [_heat(_TINY, "gradient", ["HessianAdjoint", "BacksolveAdjoint"])],
+            [tables.against_stock],
+        )
     ],
-    "variants": [(case, [DEFAULT, _STRONGEST]) for case in _VARIANTS],
-    "stages": [
-        (Case(name, {}), [DEFAULT, *STAGES]) for name in ("neural", "figure-eight")
+    "products": [
+        Section(
+            "products",
+            [_everyone(case, "product") for case in _PRODUCTS],
+            [_heat(_TINY, "product", ["odeint"])],
+            [tables.against_stock],
+        )
     ],
-    "sweep": [
-        (Case("quadratic", {"dim": dim}), ["method=dp", "method=bp2"])
-        for dim in (10, 20, 40, 80, 150)
+    "neural": [
+        Section(
+            "neural",
+            [
+                _neural("neural") + _hessian("neural, 200 outputs"),
+                _neural("trained") + _hessian("trained, 200 outputs"),
+                _neural("wide"),
+                _neural("deep"),
+            ],
+            [_hessian(_TINY) + _heat(_TINY, "gradient", ["default adjoint"])],
+            [tables.against_stacked, tables.more_outputs, tables.compiling],
+        )
     ],
-    "growth": [
-        (Case("neural", {}), [DEFAULT]),
-        *(
-            (Case("neural", {axis: size}), [DEFAULT])
-            for axis, sizes in GROWTH.items()
-            for size in sizes
+    "hessians": [
+        Section(
+            "hessians",
+            [
+                _hessian("quadratic", _DP, "leaping", "bounded", _RK4),
+                _hessian("quadratic, einsum", _DP, "leaping"),
+                _hessian("figure-eight", "DirectAdjoint", *_ON_SMALL_STATES),
+                _hessian("lynx and hare", *_ON_SMALL_STATES),
+            ],
+            [_hessian("lynx and hare", "forward mode twice", *PEERS)],
+            [tables.against_stacked, tables.against_others],
+            plots.bars,
+        )
+    ],
+    "methods": [
+        Section(
+            "methods",
+            [_hessian(case, *METHODS) for case in ("quadratic, D = 40", "small")],
+            [_heat(_TINY, "Hessian", ['states="reverse"'])],
+            [tables.side_by_side],
+        ),
+        Section(
+            "sweep",
+            [_heat(case, "Hessian", [_DP, _BP2]) for case in SWEEP],
+            [_heat(_TINY, "Hessian", [_DP])],
+            [tables.sweep],
+            plots.sweep,
         ),
     ],
-}
-QUICK: dict[str, list[Heat]] = {
-    "hessians": [(Case("lynx-hare", {}), [DEFAULT, "fixed-step RK4", *PEERS])],
-    "switching": [
-        (Case("figure-eight", {}), ["solve: odeint", "solve: checkpointed"]),
-    ],
-    "sweep": [(Case("quadratic", {"dim": dim}), ["method=dp"]) for dim in (3, 6)],
-    "growth": [(Case("neural", {"width": 2, "depth": 1, "batch": 2}), [DEFAULT])],
 }
