@@ -6,7 +6,7 @@ from ._front.hessian import hessian, value_grad_hessian
 from ._front.odeint import odeint
 from ._front.operators import hessian_operator, hvp
 from ._front.overrides import override
-from ._rules.kinks import KinkWarning
+from ._tracing.kinks import KinkWarning
 from .curvature.spectrum import spectrum
 from .fitting.laplace import LaplaceWarning, laplace
 

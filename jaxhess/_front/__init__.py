@@ -1,1 +1,1 @@
-"""Layer 4: the functions that users call."""
+"""Layer 6: the functions that users call."""

@@ -1,5 +1,6 @@
 """`HessianAdjoint`, for `diffrax.diffeqsolve`."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -7,11 +8,11 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._passes.lanes import mesh_of
-from .._passes.status import NON_FINITE, OK, report
-from .._problem.flatten import conform, pack, unpack
+from .._problem.flatten import conform, unpack
+from .._problem.own_steps import Start
 from .._problem.problem import (
     Problem,
     States,
@@ -19,92 +20,119 @@ from .._problem.problem import (
     make_problem,
     working_dtype,
 )
-from .._problem.stepping import make_stepping, warn_if_out_of_reach
-from .._rules import diffrax_loop, options
+from .._problem.stepping import (
+    check_derivative_tol,
+    make_stepping,
+    warn_if_out_of_reach,
+)
+from .._problem.tableaus import tableau_of
+from .._rules import options
 from .._rules.attach import differentiable
-from .overrides import overridden_cap, overridden_controller
+from .._solve.attempts import Run
+from .._solve.batches import mesh_of
+from .._solve.tape import solve
+from . import diffrax_internals
+from .overrides import overridden_cap, overridden_controller, overridden_tolerance
 
 
 class HessianAdjoint(diffrax.AbstractAdjoint):
     """Makes `diffrax.diffeqsolve` differentiable to any order and in any mode.
 
-    The solution and its statistics are diffrax's own. The derivatives are those of the
-    ODE, integrated with the same solver and tolerances, or with the same fixed steps.
+    The solve takes diffrax's steps, and the derivatives are those of these steps.
     SDEs, events, dense output and `SaveAt(steps=...)` are refused.
 
     Args:
         states: Where backward passes get y(t), as for `jaxhess.odeint`.
+        derivative_tol: The derivatives' own tolerance, as for `jaxhess.odeint`.
     """
 
     states: States = eqx.field(default="auto", static=True)
+    derivative_tol: float | None = eqx.field(
+        default=None, static=True, kw_only=True, converter=check_derivative_tol
+    )
 
     def __check_init__(self) -> None:
         check_choice("states", self.states, States)
 
     def loop(self, **call: Any) -> tuple[Any, dict[str, Any]]:  # pyright: ignore[reportIncompatibleMethodOverride]
         """Called by `diffeqsolve`, with its times turned to increase."""
-        _refuse_unsupported(call["terms"], call["event"], call["saveat"])
-        call["stepsize_controller"] = overridden_controller(call["stepsize_controller"])
-        call["max_steps"] = overridden_cap(call["max_steps"])
-        t0, t1, args, start = call["t0"], call["t1"], call["args"], call["init_state"]
-        problem = self._problem(call)
-        # The long steps of an implicit solver outrun the accuracy of its interpolant.
-        subs = (
-            diffrax_loop.sub_saves(call["saveat"]) if problem.stepping.implicit else []
+        state, saveat, args = call["init_state"], call["saveat"], call["args"]
+        _refuse_unsupported(call["terms"], call["event"], saveat)
+        resumed = state.solver_state if call["passed_solver_state"] else None
+        start = Start(call["solver"], call["terms"], args, call["t0"], state.y, resumed)
+        subs = diffrax_internals.sub_saves(saveat)
+        saves = [_saved_times(sub, call["t0"], call["t1"]) for sub in subs]
+        ts, at_ends = (
+            map(jnp.hstack, zip(*saves, strict=True)) if subs else _only(call["t1"])
         )
-        landings = jnp.hstack([t0[None][:0], *(s.ts for s in subs if s.ts is not None)])
-        final, status = diffrax_loop.run_loop(problem, landings, **call)
-        mean_dt = (t1 - t0) / jnp.maximum(final.num_accepted_steps, 1)
+        order = jnp.argsort(ts) if len(subs) > 1 else slice(None)
+        problem = self._problem(start, ts[order], at_ends[order], call)
+        fixed = jax.lax.stop_gradient(problem)
 
-        def differentiate(sub: diffrax.SubSaveAt, states: PyTree) -> diffrax_loop.Saved:
-            ts = _saved_times(sub, t0, t1)
-            ys = jax.vmap(lambda y: pack(y, problem.dtype))(states)
-            # Where a failed solve did not arrive, diffrax may leave its last state.
-            arrived = (ts <= final.tprev) & jnp.isfinite(ys).all(1)
-            failure = jnp.where(
-                arrived, OK, jnp.where(status == OK, NON_FINITE, status)
-            )
-            ys = report(ys, failure, final.tprev, "forward solve", problem)
-            timed = problem.with_inputs(ts=jnp.append(t0, ts).astype(problem.dtype))
-            states = unpack(differentiable(timed, ys, mean_dt), start.y)
-            return diffrax_loop.Saved(
-                ts, jax.vmap(lambda t, y: sub.fn(t, y, args))(ts, states)
-            )
+        def watch(run: Run, meter: PyTree) -> PyTree:
+            t0, t1 = fixed.inputs.ts[0], fixed.stepping.end
+            return call["progress_meter"].step(meter, (run.t - t0) / (t1 - t0))
 
-        final = diffrax_loop.replace_saved(final, call["saveat"], differentiate)
+        tape, run = solve(fixed, watch, state.progress_meter_state)
+        ys = differentiable(problem, tape)
+        ys = ys[jnp.argsort(order)] if len(subs) > 1 else ys
+        parts = jnp.split(ys, np.cumsum([len(ts) for ts, _ in saves], dtype=int)[:-1])
+        saved = [
+            (
+                ts,
+                jax.vmap(lambda t, y, sub=sub: sub.fn(t, y, args))(
+                    ts, unpack(ys, state.y)
+                ),
+            )
+            for sub, (ts, _), ys in zip(subs, saves, parts, strict=False)
+        ]
+        final = diffrax_internals.final_state(state, saveat, start, run, saved)
         # Where jaxhess gives NaN in place of an error, diffrax must not raise either.
         if call["throw"] and (not problem.throw or mesh_of(problem) is not None):
-            final = diffrax_loop.as_success(final)
+            final = diffrax_internals.as_success(final)
         return final, {}
 
-    def _problem(self, call: dict[str, Any]) -> Problem:
-        terms, solver, controller = (
-            call["terms"],
-            call["solver"],
-            call["stepsize_controller"],
-        )
-        t0, start, args = call["t0"], call["init_state"], call["args"]
+    def _problem(
+        self, start: Start, ts: Array, at_ends: Array, call: dict[str, Any]
+    ) -> Problem:
+        (solver, terms, args, t0, y0, resumed), state = start, call["init_state"]
+        controller = overridden_controller(call["stepsize_controller"])
+        max_steps, dtype = overridden_cap(call["max_steps"]), working_dtype(y0, t0)
         if isinstance(terms, diffrax.AbstractTerm):
-            for term in diffrax_loop.plain_terms(terms):
-                jax.eval_shape(partial(_refuse_broadcasting, term, args), t0, start.y)
-        warn_if_out_of_reach(getattr(controller, "rtol", None), start.y)
+            for term in diffrax_internals.plain_terms(terms):
+                jax.eval_shape(partial(_refuse_broadcasting, term, args), t0, y0)
+        warn_if_out_of_reach(getattr(controller, "rtol", None), y0)
         stepping = make_stepping(
-            solver,
+            start,
             controller,
-            start.y,
-            working_dtype(start.y, t0),
-            direction=diffrax_loop.direction(terms),
-            first_dt=start.tnext - t0,
-            max_steps=jnp.inf if call["max_steps"] is None else call["max_steps"],
+            dtype,
+            started=(state.tnext, state.controller_state, state.made_jump),
+            end=call["t1"],
+            direction=diffrax_internals.direction(terms),
+            max_steps=math.inf if max_steps is None else max_steps,
+            derivative_tol=overridden_tolerance(self.derivative_tol),
+            odeint=False,
         )
-        rate, ts = (
-            diffrax_loop.ode_rate(terms, solver, args),
-            jnp.stack([t0, call["t1"]]),
+        tableau = tableau_of(solver, one_field=False) if resumed is None else None
+        problem = make_problem(
+            diffrax_internals.ode_rate(terms, solver, args),
+            start,
+            jnp.append(t0, ts),
+            stepping,
+            tableau=tableau,
+            # Only the solver's own step has its root finder, and gives its state.
+            own_steps=tableau is None
+            or stepping.implicit
+            or call["saveat"].solver_state,
+            at_step_ends=at_ends,
+            states=self.states,
+            throw=call["throw"] and options.current.value.may_throw,
         )
-        throw = call["throw"] and options.current.value.may_throw
-        return make_problem(
-            rate, start.y, ts, stepping, states=self.states, throw=throw
-        )
+        if stepping.adaptive:
+            return problem
+        given = isinstance(controller, diffrax.StepTo)
+        knots = controller.ts if given else jnp.stack([t0, state.tnext, call["t1"]])
+        return problem.with_inputs(knots=jnp.hstack([t0, knots[1:]]).astype(dtype))
 
 
 def _refuse_broadcasting(term: Any, args: PyTree, t: Array, y: PyTree) -> None:
@@ -119,14 +147,22 @@ def _refuse_broadcasting(term: Any, args: PyTree, t: Array, y: PyTree) -> None:
 
 def _saved_times(
     sub: diffrax.SubSaveAt, t0: Array, t1: Array
-) -> Float[Array, " outputs"]:
+) -> tuple[Float[Array, " outputs"], Array]:
+    """Its times, and which of them takes the last step's own result."""
     parts = [t0 if sub.t0 else None, sub.ts, t1 if sub.t1 else None]
-    return jnp.hstack([part for part in parts if part is not None])
+    ts = jnp.hstack([part for part in parts if part is not None])
+    return ts, jnp.arange(ts.size) >= ts.size - sub.t1
+
+
+def _only(t1: Array) -> tuple[Array, Array]:
+    return t1[None], jnp.ones(1, bool)
 
 
 def _refuse_unsupported(terms: PyTree, event: Any, saveat: diffrax.SaveAt) -> None:
     others = [
-        t for t in diffrax_loop.plain_terms(terms) if not isinstance(t, diffrax.ODETerm)
+        t
+        for t in diffrax_internals.plain_terms(terms)
+        if not isinstance(t, diffrax.ODETerm)
     ]
     if any(map(_is_noise, jax.tree.leaves(terms, is_leaf=_is_noise))):
         what, remedy = "SDEs", "Use `diffrax.DirectAdjoint()`"
@@ -137,7 +173,7 @@ def _refuse_unsupported(terms: PyTree, event: Any, saveat: diffrax.SaveAt) -> No
         what, remedy = "events", "Drop `event`, or use `diffrax.DirectAdjoint()`"
     elif saveat.dense:
         what, remedy = "dense output", "Use `SaveAt(ts=...)` in place of `dense=True`"
-    elif any(sub.steps for sub in diffrax_loop.sub_saves(saveat)):
+    elif any(sub.steps for sub in diffrax_internals.sub_saves(saveat)):
         what, remedy = "`SaveAt(steps=...)`", "Use `SaveAt(ts=...)`"
     else:
         return

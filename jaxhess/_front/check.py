@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._rules import drift, options
+from .._derivatives.paper import drift
+from .._rules import options
 from .caching import call_compiled
 from .vectors import OfVector, vectorise
 

@@ -11,8 +11,8 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Inexact, PyTree
 
-from .._passes.lanes import in_chunks
 from .._rules.options import Method
+from .._solve.batches import in_chunks
 from .meshes import by_columns, on_each_device, replicated
 
 Flat = Callable[[Inexact[Array, " inputs"]], tuple[Inexact[Array, " outputs"], PyTree]]

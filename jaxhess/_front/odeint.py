@@ -1,26 +1,40 @@
 """`odeint`, in the conventions of `jax.experimental.ode`."""
 
 from collections.abc import Callable
-from typing import Any
+from operator import attrgetter
+from typing import Any, get_origin
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optimistix as optx
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
-from .._passes.forward import first_step, march
-from .._passes.status import raise_if, report
-from .._problem.flatten import unpack
-from .._problem.problem import States, check_choice, make_problem, working_dtype
-from .._problem.solvers import takes_split_field
-from .._problem.stepping import make_stepping, warn_if_out_of_reach
+from .._problem.flatten import conform, unpack
+from .._problem.own_steps import Start
+from .._problem.problem import (
+    Problem,
+    States,
+    check_choice,
+    make_problem,
+    working_dtype,
+)
+from .._problem.stepping import (
+    check_derivative_tol,
+    make_stepping,
+    reachable,
+    warn_if_out_of_reach,
+)
+from .._problem.tableaus import tableau_of
 from .._rules import options
 from .._rules.attach import differentiable
+from .._solve.failures import raise_if
+from .._solve.tape import solve
 from .caching import call_compiled
 from .meshes import mesh_advice
-from .overrides import overridden_cap, overridden_controller
+from .overrides import overridden_cap, overridden_controller, overridden_tolerance
 from .trees import with_float_arrays
 
 _DEFAULT_TOLERANCE = 1.4e-8
@@ -39,6 +53,7 @@ def odeint(
     solver: diffrax.AbstractSolver = _DOPRI5,
     states: States = "auto",
     throw: bool = True,
+    derivative_tol: float | None = None,
 ) -> PyTree:
     """Solve y' = func(y, t, *args), differentiably to any order and in any mode.
 
@@ -51,14 +66,19 @@ def odeint(
         *args: Further arguments for `func`. Leaves that are not arrays are held fixed.
         rtol: Relative tolerance, for the solution and its derivatives.
         atol: Absolute tolerance, for the solution and its derivatives.
-        mxstep: The most steps that any pass may try between two output times.
+        mxstep: The most steps that the solve may try between two output times, and a
+            derivative within one of those steps.
         hmax: The longest step.
         solver: Any diffrax ODE solver. One that has no error estimate gets it from
             `diffrax.HalfSolver`.
-        states: Where backward passes get y(t). "stored" replays the forward solve from
-            a fixed number of checkpoints. "auto" does too, but takes no backward pass
-            for a small problem. "reverse" integrates y backwards, and fails on drift.
+        states: Where backward passes get y(t). "stored" reads the recorded solve. "auto"
+            does too, but takes no backward pass for a small problem. "reverse"
+            integrates y backwards, and fails on drift.
         throw: Whether a failed pass raises. If not, its results are NaN.
+        derivative_tol: Derivatives follow the solve's steps, and subdivide those that are
+            too long for them. By default they are held to `rtol` and `atol`, except
+            across kinks. A number is their own tolerance, at kinks too, and `math.inf`
+            leaves the steps as they are.
 
     Returns:
         The states at the times `t`: a tree like `y0`, with a new leading axis.
@@ -91,6 +111,7 @@ def odeint(
             _adaptive(solver),
             overridden_controller(controller),
             overridden_cap(float(mxstep)),
+            overridden_tolerance(check_derivative_tol(derivative_tol)),
             states,
             throw,
         )
@@ -104,6 +125,7 @@ def _odeint(
     solver: diffrax.AbstractSolver,
     controller: diffrax.PIDController,
     max_steps: float,
+    derivative_tol: float | None,
     states: States,
     throw: bool,
 ) -> PyTree:
@@ -123,19 +145,95 @@ def _odeint(
     def rate(t: Array, y: PyTree) -> PyTree:
         return jax.tree.map(lambda f: sign * f, func(y, sign * t, *args))
 
-    stepping = make_stepping(
-        solver, controller, y0, dtype, direction=sign, first_dt=0, max_steps=max_steps
+    # A tolerance of zero must not make 0/0 of a state that is zero.
+    tolerances = (
+        reachable(controller.rtol, y0),
+        controller.atol + jnp.finfo(dtype).tiny ** 0.5,
     )
-    throw = throw and options.current.value.may_throw
-    problem = make_problem(rate, y0, ts, stepping, states=states, throw=throw)
-    with jax.default_matmul_precision("highest"):
-        problem = problem.with_stepping(
-            first_dt=first_step(jax.lax.stop_gradient(problem))
-        )
-        ys, status, reached, steps = march(jax.lax.stop_gradient(problem), None)
-    ys = report(ys, status, reached, "forward solve", problem)
-    ys = differentiable(problem, ys, (ts[-1] - ts[0]) / jnp.maximum(steps, 1))
-    return unpack(jnp.vstack([problem.inputs.y0, ys]), y0)
+    controller = eqx.tree_at(lambda pid: (pid.rtol, pid.atol), controller, tolerances)
+    start = Start(
+        _with_tolerances(solver, controller), _terms(solver, rate), None, ts[0], y0
+    )
+    unused: Any = None
+    first_end, state = controller.init(
+        unused, ts[0], ts[-1], y0, ts[-1] - ts[0], None, unused, None
+    )
+    stepping = make_stepping(
+        start,
+        controller,
+        dtype,
+        started=(jnp.asarray(first_end), state, False),
+        end=ts[-1],
+        direction=sign,
+        max_steps=max_steps,
+        derivative_tol=derivative_tol,
+        odeint=True,
+    )
+    tableau = tableau_of(solver, one_field=True)
+    problem = make_problem(
+        rate,
+        start,
+        ts,
+        stepping,
+        tableau=tableau,
+        own_steps=tableau is None,
+        at_step_ends=jnp.ones(ts.size - 1, bool),
+        states=states,
+        throw=throw and options.current.value.may_throw,
+    )
+    first_end = _first_end(jax.lax.stop_gradient(problem))
+    problem = eqx.tree_at(lambda p: p.stepping.controller.first_end, problem, first_end)
+    tape, _ = solve(jax.lax.stop_gradient(problem), lambda run, _: None, None)
+    return unpack(jnp.vstack([problem.inputs.y0, differentiable(problem, tape)]), y0)
+
+
+def _first_end(problem: Problem) -> Float[Array, ""]:
+    """By diffrax's choice of a first step, from the field's size and its change."""
+    y0, t0, stepping = problem.inputs.y0, problem.inputs.ts[0], problem.stepping
+    term = diffrax.ODETerm(
+        lambda t, y, _: problem.rate(jnp.minimum(t0 + t, stepping.end), y)
+    )
+    controller = diffrax.PIDController(stepping.rtol, stepping.atol)
+    order, zero = stepping.error_order, jnp.zeros_like(t0)
+    dt, _ = controller.init(term, zero, zero, y0, None, None, diffrax.ODETerm.vf, order)
+    dt = jnp.minimum(jnp.where(dt > 0, dt, 1e-6), stepping.max_dt).astype(t0.dtype)
+    return jnp.minimum(
+        t0 + jnp.maximum(dt, 16 * jnp.finfo(t0.dtype).eps * abs(t0)), stepping.end
+    )
+
+
+def _terms(solver: diffrax.AbstractSolver, rate: Callable[..., PyTree]) -> Any:
+    """The field as the solver wants it. Of two terms, the implicit one takes it all."""
+
+    def field(t: Any, y: PyTree, _: None) -> PyTree:
+        return jax.tree.structure(y).unflatten(conform(rate(t, y), y))
+
+    if not _takes_split_field(solver):
+        return diffrax.ODETerm(field)
+    nothing = diffrax.ODETerm(lambda t, y, _: jax.tree.map(jnp.zeros_like, y))
+    return diffrax.MultiTerm(nothing, diffrax.ODETerm(field))
+
+
+def _takes_split_field(solver: diffrax.AbstractSolver) -> bool:
+    return get_origin(solver.term_structure) is diffrax.MultiTerm
+
+
+def _with_tolerances(solver: PyTree, controller: diffrax.PIDController) -> PyTree:
+    """Give a root finder the controller's settings where it has none of its own."""
+
+    def is_finder(node: Any) -> bool:
+        return isinstance(node, optx.AbstractRootFinder)
+
+    def fill(finder: Any) -> Any:
+        for name in ("rtol", "atol", "norm") if is_finder(finder) else ():
+            value = getattr(finder, name)
+            if not (eqx.is_array_like(value) or callable(value)):
+                finder = eqx.tree_at(
+                    attrgetter(name), finder, getattr(controller, name)
+                )
+        return finder
+
+    return jax.tree.map(fill, solver, is_leaf=is_finder)
 
 
 def _inexact(x: Any) -> Array:
@@ -152,7 +250,7 @@ def _adaptive(solver: Any) -> diffrax.AbstractSolver:
     if not (
         single
         or (
-            takes_split_field(solver)
+            _takes_split_field(solver)
             and isinstance(solver, diffrax.AbstractImplicitSolver)
         )
     ):

@@ -55,6 +55,10 @@ def overridden_controller(
     )
 
 
+def overridden_tolerance(tolerance: float | None) -> float | None:
+    return tolerance and tolerance * options.current.value.tolerance_factor
+
+
 def overridden_cap(max_steps: Any) -> Any:
     """Enough steps for the tolerances, even at second order. None is no cap."""
     growth = math.ceil(options.current.value.tolerance_factor**-0.5)

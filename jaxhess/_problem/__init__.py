@@ -1,1 +1,1 @@
-"""Layer 1: turn what the user wrote into one flat, closure-free `Problem`."""
+"""Layer 2: turn what the user wrote into one flat, closure-free `Problem`."""

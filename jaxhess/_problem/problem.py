@@ -7,12 +7,17 @@ from typing import Any, Literal, NamedTuple, get_args
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .flatten import Field, flat_field, pack
+from .._tracing.closures import trace
+from .flatten import conform, pack, shapes_of, unpack
+from .own_steps import OwnSteps, Start, calls_to_trace
 from .stepping import Stepping
+from .tableaus import Tableau
 
 States = Literal["auto", "reverse", "stored"]
+Field = Callable[[Array, PyTree, tuple[Array, ...]], PyTree]
+"""F(t, y, params), with nothing differentiable in its closure."""
 
 
 class Inputs(NamedTuple):
@@ -22,9 +27,19 @@ class Inputs(NamedTuple):
     """
 
     y0: Any
-    ts: Any
-    """The start time, then the output times. They never decrease."""
     params: tuple[Any, ...]
+    ts: Any = None
+    """The start time, then the output times. They never decrease."""
+    knots: Any = None
+    """With fixed steps, the times that place them. Those between move in proportion."""
+
+    def pick(self, like: "Inputs") -> "Inputs":
+        """These inputs, with None wherever `like` has None."""
+        return jax.tree.map(lambda x, mark: None if mark is None else x, self, like)
+
+    @property
+    def timed(self) -> bool:
+        return self.ts is not None or self.knots is not None
 
 
 class Problem(eqx.Module):
@@ -32,13 +47,22 @@ class Problem(eqx.Module):
 
     inputs: Inputs
     stepping: Stepping
+    at_step_ends: Bool[Array, " outputs"]
+    """The outputs that take a step's result, not its interpolant's, if at its end."""
     field: Field = eqx.field(static=True)
+    tableau: Tableau | None = eqx.field(static=True)
+    own_steps: OwnSteps | None = eqx.field(static=True)
+    """With both, the solve takes the solver's own steps, and derivatives the tableau."""
     states: States = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
 
     @property
     def dtype(self) -> Any:
         return self.inputs.ts.dtype
+
+    @property
+    def explicit_tableau(self) -> bool:
+        return self.tableau is not None and not self.tableau.gamma
 
     def rate(self, t: Array, y: PyTree) -> PyTree:
         """F(t, y) at the problem's own parameters."""
@@ -49,17 +73,15 @@ class Problem(eqx.Module):
         pairs = zip(self.inputs.params, like, strict=True)
         return tuple(None if mark is None else param for param, mark in pairs)
 
-    def marked(self, like: Inputs) -> Inputs:
-        """The initial state and the parameters, with None wherever `like` has None."""
-        y0 = None if like.y0 is None else self.inputs.y0
-        return Inputs(y0, None, self.free(like.params))
-
     def rate_at(self, t: Array, y: PyTree, free: tuple[Any, ...]) -> PyTree:
         """F(t, y) with `free` in place of some parameters."""
         return self.field(t, y, eqx.combine(free, self.inputs.params))
 
     def with_inputs(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, inputs=self.inputs._replace(**changes))
+
+    def with_field(self, field: Field) -> "Problem":
+        return dataclasses.replace(self, field=field)
 
     def with_stepping(self, **changes: Any) -> "Problem":
         return dataclasses.replace(
@@ -69,18 +91,28 @@ class Problem(eqx.Module):
 
 def make_problem(
     rate: Callable[[Array, PyTree], PyTree],
-    y0: PyTree,
+    start: Start,
     ts: Float[Array, " times"],
     stepping: Stepping,
     *,
-    states: States,
-    throw: bool,
+    own_steps: bool,
+    **rest: Any,
 ) -> Problem:
-    """Flatten the state and lift all that `rate(t, y)` closes over into parameters."""
-    dtype = stepping.rtol.dtype
-    field, params = flat_field(rate, ts[0], y0, dtype)
-    inputs = Inputs(pack(y0, dtype), ts.astype(dtype), params)
-    return Problem(inputs, stepping, field, states, throw)
+    """Flatten the state, and make parameters of all that field and solver close over."""
+    dtype, like = stepping.rtol.dtype, shapes_of(start.y0)
+    y0, ts = pack(start.y0, dtype), ts.astype(dtype)
+
+    def field(t: Array, y: Array) -> Array:
+        return pack(
+            conform(rate(t.astype(start.t0.dtype), unpack(y, like)), like), dtype
+        )
+
+    calls = calls_to_trace(start, dtype, stepping.controller.jumps) if own_steps else []
+    (traced, *steps), params = trace((field, *shapes_of((ts[0], y0))), *calls)
+    own = OwnSteps(*steps) if own_steps else None
+    return Problem(
+        Inputs(y0, params, ts), stepping, field=traced, own_steps=own, **rest
+    )
 
 
 def working_dtype(y0: PyTree, ts: Array) -> Any:

@@ -1,6 +1,6 @@
-"""How to take steps: one description, made from either front door's options."""
+"""How step lengths are chosen: one description, from either front door's options."""
 
-import dataclasses
+import math
 import warnings
 from numbers import Real
 from typing import Any
@@ -10,69 +10,79 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from . import solvers
+from .._tracing.closures import Traced, trace
+from .flatten import pack, shapes_of, unpack
+from .own_steps import Start
 
 # The smallest relative tolerance, in rounding units.
 _FINEST = 4
 
 
-class Stepping(eqx.Module):
-    """The solver and its step-size policy, shared by all passes."""
+class Controller(eqx.Module):
+    """A diffrax controller that has been started, for flat states."""
 
+    first_end: Float[Array, ""]
+    state: PyTree
+    jumped: Bool[Array, ""]
+    consts: tuple[Array, ...]
+    adapt: Traced = eqx.field(static=True)
+    """(t0, t1, y0, y1, error, state) ↦ (keep, t, next end, jumped, state, result)."""
+    jumps: bool = eqx.field(static=True)
+    """Whether it can ever tell of a jump."""
+
+
+class Stepping(eqx.Module):
+    """The solve's controller, and what derivatives need to know of it."""
+
+    controller: Controller
+    end: Float[Array, ""]
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
-    first_dt: Float[Array, ""]
-    mean_dt: Float[Array, ""]
-    """The forward solve's mean step: a first guess, or the fixed step."""
     max_dt: Float[Array, ""]
     breaks: Float[Array, " breaks"]
-    """Times that no step may straddle, because the field may jump there."""
+    """Times that no step straddles, because the field may jump there."""
     direction: Float[Array, ""]
     """±1: the user's time over the increasing time that the passes work in."""
-    solver: diffrax.AbstractSolver = eqx.field(static=True)
-    gains: tuple[float, float, float] | None = eqx.field(static=True)
-    """The controller's P, I and D coefficients, or None for fixed steps."""
-    max_steps: float = eqx.field(static=True)
-    """The cap on attempts between two output times."""
+    adaptive: bool = eqx.field(static=True)
+    implicit: bool = eqx.field(static=True)
+    error_order: float = eqx.field(static=True)
     epsilon: float = eqx.field(static=True)
     """The rounding unit of the state's least precise leaf."""
-    entrywise: bool = eqx.field(static=True, default=False)
-    """Whether errors count singly: a mean would hide an input that acts briefly."""
-
-    @property
-    def adaptive(self) -> bool:
-        return self.gains is not None
-
-    @property
-    def implicit(self) -> bool:
-        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
-
-    @property
-    def error_order(self) -> Any:
-        return self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
+    max_steps: float = eqx.field(static=True)
+    derivative_tol: float | None = eqx.field(static=True)
+    odeint: bool = eqx.field(static=True)
+    """Whether `max_steps` counts between outputs, and no stage lies past the end."""
 
     @property
     def step_cap(self) -> float:
         """Even a solve with no cap must end: a chattering one would run for ever."""
-        return 10**7 if self.max_steps == jnp.inf and self.adaptive else self.max_steps
+        return 10**7 if self.max_steps == math.inf and self.adaptive else self.max_steps
 
-    def for_derivatives(self, mean_dt: Array) -> "Stepping":
-        """The policy for the passes that follow a forward solve with this mean step."""
-        # Derivatives are scaled to size 1, where an `atol` meant for y may be too big.
+    @property
+    def refines(self) -> bool:
+        return self.adaptive and self.derivative_tol != math.inf
+
+    @property
+    def derivative_tolerances(self) -> tuple[Any, Any]:
+        """Their rtol, and their atol for directions and cotangents of size 1."""
+        if self.derivative_tol not in (None, math.inf):
+            return (max(self.derivative_tol, _FINEST * self.epsilon),) * 2
+        # An `atol` that is meant for y may be too big for something of size 1.
         relative = self.rtol > _FINEST * self.epsilon
-        atol = jnp.where(relative, jnp.minimum(self.atol, self.rtol), self.atol)
-        if not self.adaptive and self.breaks.size:
-            mean_dt = jnp.full_like(mean_dt, jnp.inf)
-        first_dt = self.first_dt if self.adaptive else mean_dt
-        return dataclasses.replace(
-            self,
-            atol=atol,
-            first_dt=first_dt,
-            mean_dt=mean_dt,
-            solver=solvers.for_derivatives(self.solver),
+        return self.rtol, jnp.where(
+            relative, jnp.minimum(self.atol, self.rtol), self.atol
         )
+
+
+def check_derivative_tol(value: Any) -> float | None:
+    if value is not None and not (isinstance(value, Real) and float(value) > 0):
+        raise ValueError(
+            "`derivative_tol` must be a positive Python number, `math.inf` for no "
+            f"refinement, or None for the solution's tolerances. Got {value!r}."
+        )
+    return value and float(value)
 
 
 def warn_if_out_of_reach(rtol: Any, y0: PyTree) -> None:
@@ -90,20 +100,23 @@ def warn_if_out_of_reach(rtol: Any, y0: PyTree) -> None:
         )
 
 
+def reachable(rtol: ArrayLike, y0: PyTree) -> Array:
+    return jnp.maximum(rtol, _FINEST * _epsilon(y0))
+
+
 def make_stepping(
-    solver: diffrax.AbstractSolver,
+    start: Start,
     controller: diffrax.AbstractStepSizeController,
-    y0: PyTree,
     dtype: DTypeLike,
     *,
+    started: tuple[Array, PyTree, Any],
+    end: Array,
     direction: ArrayLike,
-    first_dt: ArrayLike,
-    max_steps: float,
+    **static: Any,
 ) -> Stepping:
-    """Read the policy off a diffrax controller, which may wrap others."""
-    epsilon = max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(y0))
+    """`started` is the first step's end, the controller's state, and `made_jump`."""
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
-    breaks, inner = _breaks(controller)
+    (breaks, inner), epsilon = _breaks(controller), _epsilon(start.y0)
 
     def setting(name: str, default: float) -> Array:
         value = getattr(inner, name, None)
@@ -111,19 +124,51 @@ def make_stepping(
         return jnp.min(jnp.hstack([jnp.ravel(v) for v in values])).astype(dtype)
 
     stepping = Stepping(
-        rtol=jnp.maximum(setting("rtol", epsilon**0.5), _FINEST * epsilon),
+        controller=_flat_controller(start, controller, dtype, *started),
+        end=end.astype(dtype),
+        rtol=reachable(setting("rtol", epsilon**0.5), start.y0),
         atol=setting("atol", epsilon**0.5),
-        first_dt=jnp.asarray(first_dt, dtype),
-        mean_dt=jnp.asarray(first_dt, dtype),
         max_dt=setting("dtmax", jnp.inf),
         breaks=jnp.concatenate([jnp.zeros(0), *breaks], dtype=dtype),
         direction=jnp.asarray(direction, dtype),
-        solver=solvers.for_flat_states(solver),
-        gains=_gains(inner) if adaptive else None,
-        max_steps=max_steps if adaptive else jnp.inf,
+        adaptive=adaptive,
+        implicit=isinstance(start.solver, diffrax.AbstractImplicitSolver),
+        error_order=start.solver.error_order(start.terms) or 2,
         epsilon=epsilon,
+        **static,
     )
     return jax.lax.stop_gradient(stepping)
+
+
+def _flat_controller(
+    start: Start, controller: Any, dtype: DTypeLike, end: Array, state: Any, jumped: Any
+) -> Controller:
+    like, state = shapes_of(start.y0), jax.tree.map(jnp.asarray, state)
+    order, flags = start.solver.error_order(start.terms), [jumped]
+    estimates = isinstance(start.solver, diffrax.AbstractAdaptiveSolver)
+
+    def adapt(
+        t0: Array, t1: Array, y0: Array, y1: Array, error: Array, old: Any
+    ) -> Any:
+        t0, t1 = t0.astype(start.t0.dtype), t1.astype(start.t0.dtype)
+        y0, y1, error = (unpack(x, like) for x in (y0, y1, error))
+        keep, t, end, jumped, new, result = controller.adapt_step_size(
+            t0, t1, y0, y1, start.args, error if estimates else None, order, old
+        )
+        flags.append(jumped)
+        new = jax.tree.map(lambda x, old: jnp.asarray(x, old.dtype), new, old)
+        return keep, jnp.asarray(t, dtype), jnp.asarray(end, dtype), jumped, new, result
+
+    t, y = jax.eval_shape(lambda: (start.t0.astype(dtype), pack(start.y0, dtype)))
+    [traced], consts = trace((adapt, t, t, y, y, y, state))
+    jumps = any(flag is not False for flag in flags)
+    return Controller(
+        end.astype(dtype), state, jnp.asarray(jumped), consts, traced, jumps
+    )
+
+
+def _epsilon(y0: PyTree) -> float:
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(y0))
 
 
 def _breaks(controller: Any) -> tuple[list[Array], Any]:
@@ -135,8 +180,3 @@ def _breaks(controller: Any) -> tuple[list[Array], Any]:
         own = [ts for ts in (controller.step_ts, controller.jump_ts) if ts is not None]
         return breaks + own, inner
     return [], controller
-
-
-def _gains(controller: Any) -> tuple[float, float, float]:
-    gains: Any = tuple(getattr(controller, f"{name}coeff", None) for name in "pid")
-    return gains if all(isinstance(gain, int | float) for gain in gains) else (0, 1, 0)

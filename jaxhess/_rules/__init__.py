@@ -1,1 +1,1 @@
-"""Layer 3: bind the passes to JAX's transformations and to diffrax's loop."""
+"""Layer 5: bind the passes to JAX's transformations and to diffrax's loop."""

@@ -1,29 +1,29 @@
 """Give a solve's outputs the derivative rules that the current options ask for."""
 
-import dataclasses
-
 import jax
 from jaxtyping import Array, Float
 
+from .._derivatives.paper.backprop_twice import attach_by_reversal
+from .._derivatives.paper.drift import record_drift
 from .._problem.problem import Problem
+from .._solve.failures import report
+from .._solve.tape import Tape
 from . import options
-from .drift import record_drift
-from .kinks import switches_in_time
 from .primitive import attach
-from .reversal import attach_by_reversal
 
 
-def differentiable(
-    problem: Problem, ys: Float[Array, "outputs dim"], mean_dt: Array
-) -> Float[Array, "outputs dim"]:
-    chosen, ys = options.current.value, jax.lax.stop_gradient(ys)
-    mean_dt = jax.lax.stop_gradient(mean_dt).astype(problem.dtype)
-    problem = dataclasses.replace(
-        problem, stepping=problem.stepping.for_derivatives(mean_dt)
+def differentiable(problem: Problem, tape: Tape) -> Float[Array, "outputs dim"]:
+    """The tape's outputs. Those that a failed solve did not reach raise, or are NaN."""
+    chosen, fixed = options.current.value, jax.lax.stop_gradient(problem)
+    ys = report(
+        tape.ys, tape.output_status(fixed), tape.reached, "forward solve", fixed
     )
-    problem = problem.with_stepping(entrywise=switches_in_time(problem.field))
+    tape = tape._replace(ys=ys)
     if chosen.measure_drift:
-        record_drift(jax.lax.stop_gradient(problem), ys)
+        record_drift(fixed, tape)
     if chosen.method in ("bp2", "stacked"):
-        return attach_by_reversal(problem, ys, restart=chosen.method == "bp2")
-    return attach(problem, ys, chosen)
+        return attach_by_reversal(problem, tape, restart=chosen.method == "bp2")
+    if problem.states == "reverse" or not chosen.flow_curvature:
+        # These are the ODE's derivatives, in which steps have no part.
+        problem = problem.with_inputs(knots=None)
+    return attach(problem, tape, chosen)

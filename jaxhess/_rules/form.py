@@ -14,18 +14,19 @@ import equinox as eqx
 import jax
 import jax.core
 from jax.interpreters import ad
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from .._problem.problem import Inputs, Problem
+from .._solve.tape import Tape
 from .options import Options
 
 
 class Form(eqx.Module):
-    """Every array has `rank` leading batch axes, as described in `lanes`."""
+    """Every array has `rank` leading batch axes, as described in `batches`."""
 
     problem: Problem
-    ys: Float[Array, "*batch outputs dim"]
-    """Φ(x), known already. Its derivatives are accounted for through x."""
+    tape: Tape
+    """It holds Φ(x), whose derivatives are accounted for through x."""
     slots: tuple[Any, ...]
     """c, then the directions. The open slot holds shapes in place of arrays."""
     open: int = eqx.field(static=True)
@@ -45,6 +46,10 @@ class Form(eqx.Module):
     def directions(self) -> list[Inputs]:
         """The directions that are given."""
         return [slot for i, slot in enumerate(self.slots) if i not in (0, self.open)]
+
+    @property
+    def timed(self) -> bool:
+        return any(slot.timed for slot in self.slots[1:])
 
     def with_slot(self, index: int, value: PyTree, **changes: Any) -> "Form":
         """Replace a slot or, one past the last, add a direction."""

@@ -18,10 +18,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import shapes_of
 from .._problem.problem import Problem
+from .._solve.tape import Tape
+from .._tracing.kinks import warn_of_kinks
 from .evaluate import evaluate, evaluate_with_gradient, has_own_sweep
 from .form import Form, Layout, split, without_zeros
 from .fusion import fused
-from .kinks import warn_of_kinks
 from .options import Options
 from .times import evaluate_with_times
 
@@ -30,10 +31,12 @@ _form_p.multiple_results = True
 
 
 def attach(
-    problem: Problem, ys: Float[Array, "outputs dim"], options: Options
+    problem: Problem, tape: Tape, options: Options
 ) -> Float[Array, "outputs dim"]:
-    """Give the problem's outputs `ys`, computed elsewhere, their derivatives."""
-    return _bind(Form(problem, ys, (shapes_of(ys),), open=0, rank=0, options=options))
+    """Give the tape's outputs their derivatives."""
+    return _bind(
+        Form(problem, tape, (shapes_of(tape.ys),), open=0, rank=0, options=options)
+    )
 
 
 def _bind(form: Form) -> PyTree:
@@ -45,7 +48,7 @@ def _bind(form: Form) -> PyTree:
 def _implementation(*operands: Array, layout: Layout) -> list[Array]:
     form = layout.fill(operands)
     with jax.default_matmul_precision("highest"):
-        if any(slot.ts is not None for slot in form.slots[1:]):
+        if form.timed and form.problem.inputs.knots is None:
             return jax.tree.leaves(evaluate_with_times(form, attach))
         return jax.tree.leaves(evaluate(form))
 

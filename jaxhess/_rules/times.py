@@ -1,4 +1,4 @@
-"""Derivatives in the start time and the output times.
+"""Derivatives of an adaptive solve in its start time and its output times.
 
 Moving a time by δ composes the solve with the flow over an interval of length δ. The
 derivatives are taken at δ = 0, where a Taylor polynomial of the form's order is exact.
@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._passes.lanes import fit, per_lane, unbatched
-from .._passes.status import OK, check_finite, report
 from .._problem.problem import Inputs, Problem
+from .._solve.batches import fit, per_lane, unbatched
+from .._solve.failures import OK, check_finite, report
+from .._solve.tape import Tape
 from .form import Form
 from .options import Options
 
 Rate = Callable[[Array, Array], Array]
-Attach = Callable[[Problem, Array, Options], Array]
+Attach = Callable[[Problem, Tape, Options], Array]
 
 
 def evaluate_with_times(form: Form, attach: Attach) -> PyTree:
@@ -35,7 +36,7 @@ def evaluate_with_times(form: Form, attach: Attach) -> PyTree:
         if form.open == 0:
             result = derivative(inputs)
         else:
-            free = _pick(inputs, like)
+            free = inputs.pick(like)
             _, pull = jax.vjp(lambda x: derivative(eqx.combine(x, inputs)), free)
             result = pull(form.slots[0])[0]
         status = check_finite(OK, result)
@@ -45,12 +46,8 @@ def evaluate_with_times(form: Form, attach: Attach) -> PyTree:
 
 
 def _along(fn: Callable[[Inputs], Array], direction: Inputs, inputs: Inputs) -> Array:
-    free = _pick(inputs, direction)
+    free = inputs.pick(direction)
     return jax.jvp(lambda x: fn(eqx.combine(x, inputs)), (free,), (direction,))[1]
-
-
-def _pick(inputs: Inputs, like: Inputs) -> Inputs:
-    return jax.tree.map(lambda x, mark: None if mark is None else x, inputs, like)
 
 
 def _retimed(form: Form, attach: Attach, inputs: Inputs) -> Float[Array, "outputs dim"]:
@@ -63,7 +60,7 @@ def _retimed(form: Form, attach: Attach, inputs: Inputs) -> Float[Array, "output
         return _taylor_flow(partial(_rate, problem, twice), form.order, y, t, end)
 
     y0 = flow(twice[0], inputs.y0, moved[0], fixed[0])
-    ys = attach(problem.with_inputs(y0=y0), form.ys, form.options)
+    ys = attach(problem.with_inputs(y0=y0), form.tape, form.options)
     return jax.vmap(flow)(twice[1:], ys, fixed[1:], moved[1:])
 
 

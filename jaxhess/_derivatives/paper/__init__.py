@@ -1,0 +1,1 @@
+"""The methods of Ciceri and Fischbacher, which integrate ODEs of their own."""

@@ -1,0 +1,169 @@
+"""Integrate a costate backwards, adding each output's cotangent on the way.
+
+y(t) comes from integrating it in reverse too, or from a window of the tape.
+"""
+
+from typing import NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PyTree
+
+from ..._problem.flatten import add, pack, select, size_of, unpack
+from ..._problem.problem import Inputs, Problem
+from ..._solve.batches import fit, per_lane
+from ..._solve.failures import check_finite, fail_if, report
+from ..._solve.replay import Path
+from ..._solve.schemes import derivative_scheme
+from ..._solve.tape import Tape
+from ..._solve.tolerances import magnitude, typical_sizes
+from ..._solve.windows import Window
+from ..._tracing.rows import row
+from ..seeds import like_state
+from ..sensitivities import tangents
+from ..stage_costate import lifted_field
+from . import flows
+from .flows import Flow, Tally
+
+
+def costate_rate(
+    problem: Problem, free: tuple[PyTree, ...], t: Array, y: PyTree, sigma: PyTree
+) -> tuple[PyTree, tuple[PyTree, Tally]]:
+    """y', and σ' = −σF_y and g' = −σF_θ for the parameters in `free`."""
+    rate, pull = jax.vjp(lambda y, free: problem.rate_at(t, y, free), y, free)
+    sigma_rate, gradient_rate = pull(jax.tree.map(jnp.negative, sigma))
+    return rate, (sigma_rate, Tally(pack(gradient_rate, problem.dtype)))
+
+
+class Sweep(NamedTuple):
+    """The state is (y, σ, …), with None for y where the term gets it as its `args`."""
+
+    problem: Problem
+    term: diffrax.ODETerm
+    ys: PyTree
+    """Stacked over all the times, the start included, as the cotangents are."""
+    cotangents: PyTree
+    scales: PyTree
+
+    def begin(self, tape: Tape, *rest: PyTree) -> Flow:
+        t = self.problem.inputs.ts[-1]
+        y = (
+            None
+            if self.scales[0] is None
+            else row(self.ys, self.problem.inputs.ts.size - 1)
+        )
+        flow = flows.start(
+            t, (y, self._jump(t), *rest), flows.mean_step(self.problem, tape)
+        )
+        return flow._replace(status=fail_if(tape.status, True, flow.status))
+
+    def goes_on(self, flow: Flow, window: Window | None) -> Bool[Array, ""]:
+        if window is None:
+            return flow.ok & (flow.t > self.problem.inputs.ts[0])
+        return flow.ok & (flow.t > window.start) & (window.count > 0)
+
+    def attempt(self, flow: Flow, window: Window | None) -> tuple[Flow, PyTree]:
+        """The flow after one attempt, and the weights, times, y and z of its stages."""
+        problem, ts, drive = self.problem, self.problem.inputs.ts, None
+        limit = jnp.max(ts, where=ts < flow.t, initial=ts[0])
+        if window is not None:
+            starts = window.steps.span.times[:-1, 0]
+            before = (starts < flow.t) & (jnp.arange(starts.size) < window.count)
+            step, read = (
+                window.take(before.sum() - 1),
+                derivative_scheme(problem, False).read,
+            )
+            limit = jnp.maximum(limit, step.span.times[0])
+
+            def drive(t: Array) -> Array:
+                return read(
+                    (step.span.times, 0, t), problem.inputs, step.y, step.dense
+                )[0][0]
+
+        after, (weights, times, zs) = flows.attempt(
+            problem, self.term, flow, limit, self.scales, drive
+        )
+        after = select(
+            (after.t != flow.t) & (ts == after.t).any(), self._arrive(after), after
+        )
+        live, ys = (
+            self.goes_on(flow, window),
+            jax.vmap(drive)(times) if drive else zs[0],
+        )
+        return select(live, after, flow), (jnp.where(live, weights, 0), times, ys, zs)
+
+    def _jump(self, t: Array) -> PyTree:
+        here = (self.problem.inputs.ts == t)[:, None]
+        return jax.tree.map(lambda c: jnp.sum(c, 0, where=here), self.cotangents)
+
+    def _arrive(self, flow: Flow) -> Flow:
+        """Add an output's cotangent to σ, and restart y from the forward solve."""
+        (y, sigma, *rest), status = flow.z, flow.status
+        if y is not None:
+            index = jnp.sum(self.problem.inputs.ts <= flow.t) - 1
+            origin, known = row(self.ys, index + 1), row(self.ys, index)
+            status = flows.check_drift(
+                flow, self.problem.stepping, start=origin, end=y, known=known
+            )
+            y = known
+        z = y, add(sigma, self._jump(flow.t)), *rest
+        return flow._replace(
+            z=z, attempts=jnp.int32(0), status=check_finite(status, z[1])
+        )
+
+
+def from_start(first: PyTree, outputs: PyTree) -> PyTree:
+    """Values at the outputs, with a row before them for the start time."""
+    return jax.tree.map(
+        lambda x, xs: jnp.vstack([x * jnp.ones_like(xs[0]), xs]), first, outputs
+    )
+
+
+def reverse_costate(
+    problem: Problem,
+    tape: Tape,
+    cotangents: list[Array],
+    directions: list[Inputs],
+    like: Inputs,
+    rank: int,
+) -> Inputs:
+    """The same as `costate`, with no stored states."""
+    marks = jax.tree.map(lambda _: True, like)
+    path = Path(problem, tape, directions, False, ())
+    flow, gradient = per_lane(lambda *args: _reverse(*args, marks), rank)(
+        path, cotangents
+    )
+    return report(fit(gradient, like), flow.status, flow.t, "costate pass", problem)
+
+
+def _reverse(path: Path, cotangents: list[Array], marks: Inputs) -> tuple[Flow, Inputs]:
+    problem, scheme, field = path.problem, path.scheme(), lifted_field(path)
+    (y0, _), _ = scheme.start(problem.inputs.ts[:2], problem.inputs)
+    ys = (
+        tangents(problem, path.tape, path.directions)
+        if path.directions
+        else path.tape.ys
+    )
+    free, cotangents = problem.free(marks.params), like_state(path, cotangents)
+    lifted = problem.with_field(
+        lambda t, y, p: unpack(field(t, pack(y, t.dtype), p), y0)
+    )
+
+    def rate(t: Array, z: PyTree, _: None) -> PyTree:
+        y_rate, rates = costate_rate(lifted, free, t, *z[:2])
+        return y_rate, *rates
+
+    scale = magnitude(jax.tree.map(jnp.multiply, cotangents, scheme.scales))
+    of_sigma = jax.tree.map(lambda x: scale / x, scheme.scales)
+    scales = scheme.scales, of_sigma, Tally(scale / typical_sizes(free, problem.dtype))
+    jumps = from_start(jax.tree.map(lambda _: 0, y0), cotangents)
+    sweep = Sweep(problem, diffrax.ODETerm(rate), from_start(y0, ys), jumps, scales)
+    flow = jax.lax.while_loop(
+        lambda flow: sweep.goes_on(flow, None),
+        lambda flow: sweep.attempt(flow, None)[0],
+        sweep.begin(path.tape, Tally(jnp.zeros(size_of(free), problem.dtype))),
+    )
+    _, sigma, (gradient,) = flow.z
+    y0 = None if marks.y0 is None else jax.tree.leaves(sigma)[0]
+    return flow, Inputs(y0, unpack(gradient, free))

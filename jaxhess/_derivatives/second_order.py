@@ -1,0 +1,163 @@
+"""The Hessian of Ψ = Σₖ cₖ·y(tₖ), from the stages of an explicit tableau.
+
+Going back over the steps, σ and h = [h_yy, h_yθ] are the derivatives of the part of Ψ
+that lies ahead. With Z = ∂(Y, θ)/∂(y, θ) within a step,
+
+    ∇²Ψ = Σ Zᵀ ∇²(μ·F) Z + Z_endᵀ h Z_end = G + Gᵀ.
+
+G has the form Σ ZᵢᵀRᵢ, which a costate recurrence with sources Rᵢ turns into Σ F_θᵀρᵢ.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.flatten import pack, size_of
+from .._problem.problem import Inputs, Problem
+from .._problem.tableaus import Tableau
+from .._solve.batches import batch_shape, per_lane, spread
+from .._solve.failures import check_finite, report
+from .._solve.replay import Path, backwards
+from .._solve.tape import Tape
+from .._solve.windows import Window
+from .._tracing.contractions import matmul, without_transposes
+from .._tracing.jacobian import jacobian
+from .._tracing.kernels import in_one_kernel
+from .directions import Request
+from .parameter_block import Nodes, choose_sum
+from .seeds import stage_seeds, stages_of, unstepped
+from .sensitivities import parameter_slopes
+from .stages import costate_step, tangent_step
+
+Stack = Float[Array, "stages dim columns"]
+
+
+def hessian_products(
+    problem: Problem, tape: Tape, cotangents: Array, request: Request
+) -> Inputs:
+    """∇²Ψ times the request's directions."""
+    rank, marks = request.rank, request.marks
+    sides = jax.tree.map(lambda _: True, (request.directions, request.like))
+    path = Path(problem, tape, [], False, sides)
+    shape = batch_shape((path, cotangents), rank)
+    summer = choose_sum(problem, shape, request)
+    assert problem.tableau is not None
+    group = -(-summer.lot // (max(math.prod(shape), 1) * problem.tableau.b.size))
+
+    def cross(window: Window, carry: PyTree) -> PyTree:
+        seeds = per_lane(stage_seeds, rank)(path, cotangents, window)
+
+        def take_group(i: Array, carry: PyTree) -> PyTree:
+            back = partial(_steps_back, marks, group * i + np.arange(group))
+            ahead, nodes = per_lane(back, rank)(path, window, seeds, carry[0])
+            return spread(ahead, shape), summer.add(carry[1], spread(nodes, shape))
+
+        return jax.lax.fori_loop(0, -(-window.count.max() // group), take_group, carry)
+
+    def begin(path: Path, cotangents: Array) -> PyTree:
+        sigma, size = unstepped(path, cotangents), size_of(path.problem.free(marks))
+        return sigma, *(
+            jnp.zeros((sigma.size, n), sigma.dtype) for n in (sigma.size, size)
+        )
+
+    start = spread(per_lane(begin, rank)(path, cotangents), shape), summer.zero()
+    ((_, *blocks), total), status, t = backwards(path, rank, cross, start)
+    products = request.with_state_blocks(problem, blocks, summer.finish(total))
+    return report(
+        products, check_finite(status, products, rank), t, "Hessian pass", problem
+    )
+
+
+def _steps_back(
+    marks: PyTree, done: Array, path: Path, window: Window, seeds: Array, ahead: PyTree
+) -> tuple[PyTree, Nodes]:
+    def step_back(ahead: PyTree, index: Array) -> tuple[PyTree, Nodes]:
+        return _step_back(
+            path.problem, marks, ahead, *stages_of(path, window, seeds, index)
+        )
+
+    ahead, nodes = in_one_kernel(
+        lambda: jax.lax.scan(step_back, ahead, window.count - 1 - done)
+    )
+    return ahead, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), nodes)
+
+
+def _step_back(
+    problem: Problem,
+    marks: PyTree,
+    ahead: PyTree,
+    h: Array,
+    ts: Array,
+    ys: Array,
+    seeds: Array,
+) -> tuple[PyTree, Nodes]:
+    """σ, h_yy and h_yθ before a step, and its stages' share of h_θθ."""
+    tableau, free, (sigma, h_yy, h_ytheta) = problem.tableau, problem.free(marks), ahead
+    assert tableau is not None
+
+    def slope(t: Array, y: Array) -> Array:
+        return h * jacobian(partial(problem.rate, t), y)[1].T
+
+    def pull(f_y: Array, kappa: Array) -> tuple[Array, Array]:
+        return matmul(f_y.T, kappa), kappa
+
+    def bend(t: Array, y: Array, mu: Array) -> PyTree:
+        def gradient(y: Array) -> PyTree:
+            in_y, in_theta = jax.vjp(partial(problem.rate_at, t), y, free)[1](mu)
+            return in_y, pack(in_theta, y.dtype)
+
+        return *jacobian(gradient, y)[1], h * parameter_slopes(problem, free, t, y)
+
+    f_y = jax.vmap(without_transposes(slope))(ts, ys)
+    sigma, kappas = costate_step(tableau, pull, sigma[:, None], seeds[..., None], f_y)
+    f_yy, f_ytheta, f_theta = jax.vmap(without_transposes(bend))(
+        ts, ys, h * kappas[..., 0]
+    )
+    sources = jnp.concatenate([f_theta, f_ytheta, h_ytheta[None]])
+    h_yy, rows = _through_identity(
+        partial(_transport, tableau, f_y, f_yy, h_yy), sources
+    )
+    nodes = Nodes(jnp.full_like(ts, h), ts, ys, kappas[..., 0], rows[:-1])
+    return (sigma[:, 0], h_yy, rows[-1]), nodes
+
+
+def _transport(
+    tableau: Tableau, f_y: Stack, f_yy: Stack, h_yy: Array, sources: Stack
+) -> tuple[Array, Stack]:
+    """h_yy before the step; and, linear in the sources, each ρᵢ and then h_yθ.
+
+    The sources are each stage's h F_θ, then each μ·F_yθ, then h_yθ after the step.
+    """
+    dim, padded = len(h_yy), jnp.pad(sources, ((0, 0), (0, 0), (len(h_yy), 0)))
+    f_theta, mixed = jnp.split(padded, [len(f_y)])
+
+    def push(stage: tuple[Array, Array], z: Array) -> Array:
+        return matmul(stage[0], z) + stage[1]
+
+    def pull(stage: tuple[Array, Array], rho: Array) -> tuple[Array, Array]:
+        return matmul(stage[0].T, rho) + stage[1], rho
+
+    start = jnp.eye(*padded.shape[1:], dtype=h_yy.dtype)
+    zs = tangent_step(tableau, push, start, (f_y, f_theta))
+    rs = jax.vmap(matmul)(jnp.concatenate([f_yy, h_yy[None]]), zs) / 2 + mixed
+    half, rhos = costate_step(tableau, pull, rs[-1], jnp.zeros_like(rs), (f_y, rs[:-1]))
+    flat_rhos, flat_sources = (jax.lax.collapse(x, 0, 2) for x in (rhos, f_theta))
+    h_ytheta = half[:, dim:] + matmul(flat_rhos[:, :dim].T, flat_sources[:, dim:])
+    return half[:, :dim] + half[:, :dim].T, jnp.concatenate(
+        [rhos[..., dim:], h_ytheta[None]]
+    )
+
+
+def _through_identity(linear: PyTree, sources: Stack) -> tuple[Array, Stack]:
+    """With many columns, find the map's own small matrix, and multiply once."""
+    stack, dim, columns = sources.shape
+    if columns <= 2 * stack * dim:
+        return linear(sources)
+    other, matrix = linear(
+        jnp.eye(stack * dim, dtype=sources.dtype).reshape(stack, dim, -1)
+    )
+    return other, matrix @ jax.lax.collapse(sources, 0, 2)

@@ -1,0 +1,76 @@
+"""How the outputs' cotangents enter a backward pass: through the interpolant."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.flatten import select
+from .._problem.problem import Inputs
+from .._solve.replay import Path
+from .._solve.runge_kutta import stage_states
+from .._solve.schemes import times_of_stages
+from .._solve.windows import Window, interpolate
+
+
+def like_state(path: Path, cotangents: list[Array]) -> PyTree:
+    """The cotangents as a lifted state. The last acts on the highest derivative."""
+    tree = jax.tree.structure(path.scheme().scales)
+    zeros = [jnp.zeros_like(cotangents[0])] * (tree.num_leaves - len(cotangents))
+    return tree.unflatten(zeros + cotangents)
+
+
+def seeds(
+    path: Path, cotangents: PyTree, window: Window, free: Inputs
+) -> tuple[PyTree, PyTree, Inputs]:
+    """The cotangents of each step's y and dense output, and of the `free` inputs."""
+    problem, scheme = path.problem, path.scheme()
+
+    def outputs(y: PyTree, dense: PyTree, free: Inputs) -> tuple[PyTree, Array]:
+        moved = window._replace(steps=window.steps._replace(y=y, dense=dense))
+        inputs, ks = eqx.combine(free, problem.inputs), jnp.arange(len(path.tape.ys))
+        return interpolate(problem, scheme, inputs, moved, ks)
+
+    _, pull, held = jax.vjp(
+        outputs, window.steps.y, window.steps.dense, free, has_aux=True
+    )
+    return pull(jax.tree.map(lambda c: jnp.where(held[:, None], c, 0), cotangents))
+
+
+def stage_seeds(
+    path: Path, cotangents: PyTree, window: Window
+) -> Float[Array, "steps stages+1 size"]:
+    """For a tableau: those of each kᵢ, then that of y, with lifted blocks side by side."""
+    problem = path.problem
+    assert problem.tableau is not None
+    ts = problem.inputs.ts[1:]
+    index, held = window.locate(ts), window.holds(problem, ts)
+    t0, t1 = window.take(index).span.times.T
+    weights = jax.vmap(problem.tableau.weights)((ts - t0) / (t1 - t0))
+    weights = jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1)
+    shares = jnp.where(
+        held[:, None, None], weights[:, :, None] * joined(cotangents)[:, None], 0
+    )
+    return jax.ops.segment_sum(shares, index, len(window.steps.span.times), True)
+
+
+def stages_of(
+    path: Path, window: Window, seeds: Array, index: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A step's length, stage times, stage states and seeds. Before the first, h = 0."""
+    assert path.problem.tableau is not None
+    (times, *_), y, _, ks = window.take(index)
+    ys = stage_states(path.problem.tableau, joined(y), joined(ks))
+    given = times[1] - times[0], seeds[jnp.maximum(index, 0)]
+    h, seeds = select(index >= 0, given, (0, 0))
+    return h, times_of_stages(path.problem, times), ys, seeds
+
+
+def unstepped(path: Path, cotangents: PyTree) -> PyTree:
+    """σ at the end: zero, unless the solve took no step, and all outputs are y0."""
+    still = path.tape.mesh.steps == 0
+    return jax.tree.map(lambda c: jnp.where(still, c.sum(0), 0), cotangents)
+
+
+def joined(state: PyTree) -> Array:
+    return jnp.concatenate(jax.tree.leaves(state), -1)

@@ -1,0 +1,213 @@
+"""The costate pass of an explicit tableau, from its recorded stages.
+
+The field is linearised at many stages at once, and Σ μ·F_θ is summed over stages and
+trajectories in a few matrix products. Only the products with F_y go one by one.
+
+A plain gradient carries a second costate, for Σₙ σₙ₊₁·eₙ, where eₙ is a step's error
+estimate. That gives the gradient's own error. Only if it is too large is the pass done
+again, on subdivided steps.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from .._problem.flatten import add, pack, unpack
+from .._problem.problem import Field, Inputs
+from .._solve.batches import batch_shape, fit, per_lane, spread
+from .._solve.failures import OK, Status
+from .._solve.lifting import lift_function
+from .._solve.replay import Path, backwards
+from .._solve.tolerances import SLACK, kink_discount
+from .._solve.windows import Window
+from .._tracing.contractions import without_transposes
+from .._tracing.hoisting import hoist
+from .._tracing.junctions import Junctions
+from .seeds import joined, stage_seeds, stages_of, unstepped
+from .stages import costate_step, outer
+
+# Steps are taken back in groups, which hold so many steps or entries over all lanes.
+_GROUP_STEPS, _GROUP_ENTRIES = 4, 128
+
+
+def through_stages(
+    path: Path, cotangents: PyTree, like: Inputs, rank: int
+) -> tuple[Inputs, Status, Array]:
+    stepping = path.problem.stepping
+    if not (path.is_recorded and stepping.refines and stepping.derivative_tol is None):
+        [gradient], status, t = _sweep(path, cotangents, like, rank, None)
+        return gradient, status, t
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        refined = carry[0] > 0
+        (gradient, error), status, t = _sweep(path, cotangents, like, rank, refined)
+        done = refined | ~_too_coarse(path, cotangents, gradient, error, status, rank)
+        return 1 + done, gradient, status, t
+
+    shape, dtype = batch_shape(path, rank), path.problem.dtype
+    blank = (
+        jax.tree.map(jnp.zeros_like, like),
+        jnp.zeros(shape, jnp.int32),
+        jnp.zeros(shape, dtype),
+    )
+    return jax.lax.while_loop(lambda carry: carry[0] < 2, attempt, (0, *blank))[1:]
+
+
+def _sweep(
+    path: Path,
+    cotangents: PyTree,
+    like: Inputs,
+    rank: int,
+    refined: Bool[Array, ""] | None,
+) -> tuple[list[Inputs], Status, Array]:
+    """The gradient and, unless `refined` is None, its error."""
+    shape, count = batch_shape((path, cotangents), rank), 1 if refined is None else 2
+    lanes, dim = max(math.prod(shape), 1), path.tape.ys.shape[-1]
+    group = max(min(_GROUP_STEPS // lanes, _GROUP_ENTRIES // max(lanes * dim, 1)), 1)
+    zero = jax.tree.map(jnp.zeros_like, like.params)
+
+    def cross(window: Window, carry: PyTree) -> PyTree:
+        seeds = per_lane(stage_seeds, rank)(path, cotangents, window)
+
+        def take_group(i: Array, carry: PyTree) -> PyTree:
+            back = per_lane(
+                partial(_steps_back, group * i + np.arange(group)[::-1]), rank
+            )
+            sigmas, nodes, lambdas = back(path, window, seeds, carry[0])
+
+            def gradient(lambdas: list[Array]) -> PyTree:
+                power = partial(per_lane(_power, rank), path, nodes, lambdas)
+                return jax.grad(lambda shift: power(shift).sum())(zero)
+
+            return spread(sigmas, shape), add(carry[1], list(map(gradient, lambdas)))
+
+        return jax.lax.fori_loop(0, -(-window.count.max() // group), take_group, carry)
+
+    def last_costates(path: Path, cotangents: PyTree) -> Array:
+        return jnp.pad(
+            joined(unstepped(path, cotangents))[None], ((0, count - 1), (0, 0))
+        )
+
+    start = (
+        spread(per_lane(last_costates, rank)(path, cotangents), shape),
+        [zero] * count,
+    )
+    (sigmas, gradients), status, t = backwards(path, rank, cross, start, refined)
+    y0s = [
+        None if like.y0 is None else fit(sigmas[..., i, :dim], like.y0)
+        for i in range(count)
+    ]
+    return list(map(Inputs, y0s, gradients)), status, t
+
+
+def _steps_back(
+    done: Array, path: Path, window: Window, seeds: Array, sigmas: Array
+) -> tuple[Array, tuple[Array, Array], list[list[Array]]]:
+    """The costates before some steps, their stages, and the junctions' cotangents."""
+    problem, tableau = path.problem, path.problem.tableau
+    assert tableau is not None
+    steps = jax.vmap(partial(stages_of, path, window, seeds))(window.count - 1 - done)
+    hs, ts, ys, seeds = steps
+    nodes = ts.ravel(), jax.lax.collapse(ys, 0, 2)
+    junctions = _junctions(path, nodes)
+
+    def pull(node: tuple[Array, Array], mus: Array) -> PyTree:
+        shifted = partial(junctions.shifted, node[0], problem.inputs.params)
+        transposed = jax.vjp(shifted, node[1], junctions.zeros)[1]
+        nus, lambdas = zip(*map(transposed, mus), strict=True)
+        return jnp.stack(nus), list(lambdas)
+
+    pull, known = hoist(without_transposes(pull), nodes, sigmas)
+
+    def step_back(sigmas: Array, step: PyTree) -> PyTree:
+        h, ts, ys, seeds, known = step
+        if len(sigmas) == 2:
+            weight = (h > 0) * kink_discount(
+                problem, ts[:: len(ts) - 1], ys[:: len(ts) - 1]
+            )
+            errors = outer(
+                np.append(tableau.error, 0).astype(h.dtype), sigmas[0] + seeds[-1]
+            )
+            seeds = jnp.stack([seeds, weight * errors], 1)
+        seeds = seeds.reshape(-1, *sigmas.shape)
+        return costate_step(
+            tableau, lambda x, kappa: pull(x, h * kappa), sigmas, seeds, known
+        )
+
+    known = [x.reshape(*ts.shape, *x.shape[1:]) for x in known]
+    sigmas, lambdas = jax.lax.scan(step_back, sigmas, (*steps, known), reverse=True)
+    return sigmas, nodes, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), lambdas)
+
+
+def _power(
+    path: Path, nodes: tuple[Array, Array], lambdas: list[Array], shift: PyTree
+) -> Array:
+    """Σ λ·(junction's result), whose gradient in the shift is Σ μ·F_θ."""
+    params = add(path.problem.inputs.params, shift)
+    results = jax.vmap(_junctions(path, nodes).results, (0, 0, None))(*nodes, params)
+    terms = (jnp.sum(x * y).real for x, y in zip(lambdas, results, strict=True))
+    return sum(terms, jnp.zeros((), path.problem.dtype))
+
+
+def _junctions(path: Path, nodes: tuple[Array, Array]) -> Junctions:
+    t, y = (x[0] for x in nodes)
+    return Junctions(
+        lifted_field(path), t, y, path.problem.inputs.params, path.probes[0].params
+    )
+
+
+def lifted_field(path: Path) -> Field:
+    """The field of the lifted state, with its blocks side by side in one vector."""
+    inputs, tree = path.problem.inputs, jax.tree.structure(path.scheme().scales)
+
+    def rate(t: Array, inputs: Inputs, y: Array) -> Any:
+        return (path.problem.field(t, y, inputs.params),), None
+
+    lifted: Any = rate
+    for direction in path.directions:
+        lifted = lift_function(lifted, direction)
+
+    def field(t: Array, z: Array, params: PyTree) -> Array:
+        state = unpack(z, tree.unflatten([inputs.y0] * tree.num_leaves))
+        return pack(lifted(t, inputs._replace(params=params), state)[0], z.dtype)
+
+    return field
+
+
+def _too_coarse(
+    path: Path,
+    cotangents: Array,
+    gradient: Inputs,
+    error: Inputs,
+    status: Status,
+    rank: int,
+) -> Bool[Array, ""]:
+    """Whether any entry errs by more than the steps' tolerances add up to."""
+    rtol, atol = path.problem.stepping.derivative_tolerances
+    steps = SLACK * path.tape.mesh.steps
+    floor = steps * atol * abs(cotangents).sum(-2).max(-1, initial=0)
+
+    def exceeds(error: Array, gradient: Array, x: Array) -> Array:
+        lane = jax.ShapeDtypeStruct(error.shape[:rank], error.dtype)
+        parts = (
+            fit(floor, lane),
+            jnp.max(steps * rtol),
+            ~fit(status != OK, lane).astype(bool),
+        )
+        absolute, relative, sound = (
+            jnp.expand_dims(x, range(x.ndim, error.ndim)) for x in parts
+        )
+        allowed = absolute / jnp.maximum(abs(fit(x, error)), 1) + relative * abs(
+            gradient
+        )
+        return (sound & ~(abs(error) <= allowed)).any()
+
+    inputs = path.problem.inputs.pick(gradient)
+    return jnp.stack(
+        jax.tree.leaves(jax.tree.map(exceeds, error, gradient, inputs))
+    ).any()

@@ -1,0 +1,122 @@
+"""All that jaxhess knows of diffrax's internals: wrapped terms and the loop's state."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._problem.flatten import unpack
+from .._problem.own_steps import Start, solver_state
+from .._solve.attempts import Run
+from .._solve.failures import OK, STEP_CAP, STIFF, UNDERFLOW
+
+
+def ode_rate(
+    terms: PyTree, solver: Any, args: PyTree
+) -> Callable[[Array, PyTree], PyTree]:
+    """The terms as one vector field, in the increasing time that the loop works in."""
+
+    def total(term: Any, t: Array, y: PyTree) -> PyTree:
+        if isinstance(term, diffrax.MultiTerm):
+            parts = [total(part, t, y) for part in term.terms]
+            return jax.tree.map(lambda *xs: sum(xs[1:], xs[0]), *parts)
+        # The length of a unit interval is ±1, by the direction of the solve.
+        unit = term.contr(jnp.zeros_like(t), jnp.ones_like(t))
+        return term.vf_prod(t, y, args, unit)
+
+    if isinstance(terms, diffrax.AbstractTerm):
+        return lambda t, y: total(terms, t, y)
+
+    def partitioned(t: Array, y: PyTree) -> PyTree:
+        units = [term.contr(jnp.zeros_like(t), jnp.ones_like(t)) for term in terms]
+        rates = solver.func(terms, t, y, args)
+        return tuple(
+            term.prod(*x) for term, *x in zip(terms, rates, units, strict=True)
+        )
+
+    return partitioned
+
+
+def plain_terms(terms: PyTree) -> list[diffrax.AbstractTerm]:
+    """The terms that the user wrote, out of their wrappers."""
+
+    def is_plain(x: Any) -> bool:
+        wrapper = isinstance(x, diffrax.MultiTerm) or _is_wrapped(x)
+        return isinstance(x, diffrax.AbstractTerm) and not wrapper
+
+    return list(filter(is_plain, jax.tree.leaves(terms, is_leaf=is_plain)))
+
+
+def sub_saves(saveat: diffrax.SaveAt) -> list[diffrax.SubSaveAt]:
+    return jax.tree.leaves(saveat.subs, is_leaf=_is_sub)
+
+
+def direction(terms: PyTree) -> Array:
+    """±1: the user's time over the loop's."""
+    wrapped = jax.tree.leaves(terms, is_leaf=_is_wrapped)
+    return wrapped[0].direction
+
+
+def final_state(
+    state: Any,
+    saveat: diffrax.SaveAt,
+    start: Start,
+    run: Run,
+    saved: list[tuple[Array, PyTree]],
+) -> Any:
+    """The loop's last state, with the times and values of each `SubSaveAt`."""
+    pairs = iter(saved)
+
+    def filled(_: diffrax.SubSaveAt, buffer: Any) -> Any:
+        ts, ys = next(pairs)
+        return _set(buffer, ts=ts, ys=ys)
+
+    if saveat.solver_state:
+        state = _set(state, solver_state=solver_state(start, run.memory, run.flags))
+    return _set(
+        state,
+        y=unpack(run.y, start.y0),
+        made_jump=run.jumped,
+        controller_state=run.controller,
+        progress_meter_state=run.watched,
+        result=_result(run),
+        num_steps=run.attempts.astype(int),
+        num_accepted_steps=run.steps.astype(int),
+        num_rejected_steps=(run.attempts - run.steps).astype(int),
+        save_state=jax.tree.map(filled, saveat.subs, state.save_state, is_leaf=_is_sub),
+    )
+
+
+def _result(run: Run) -> diffrax.RESULTS:
+    results = diffrax.RESULTS
+    capped = (run.status == STEP_CAP) | (run.status == STIFF)
+    ours = results.where(
+        run.status == UNDERFLOW, results.dt_min_reached, results.nonfinite
+    )
+    ours = results.where(capped, results.max_steps_reached, ours)
+    return results.where(
+        (run.status == OK) | (run.result != results.successful), run.result, ours
+    )
+
+
+def as_success(state: Any) -> Any:
+    """Keep `diffeqsolve` from raising, whatever its `throw`."""
+    return _set(state, result=diffrax.RESULTS.successful)
+
+
+def _is_wrapped(x: Any) -> bool:
+    return type(x).__name__ == "WrapTerm"
+
+
+def _is_sub(x: Any) -> bool:
+    return isinstance(x, diffrax.SubSaveAt)
+
+
+def _set(module: Any, **changes: Any) -> Any:
+    changed = copy.copy(module)
+    vars(changed).update(changes)
+    return changed

@@ -1,1 +1,0 @@
-"""Layer 2: the integrations, as pure functions of a `Problem`."""

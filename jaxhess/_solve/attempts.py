@@ -1,0 +1,238 @@
+"""One attempt at a step: of the solve itself, or of a derivative that follows it."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._problem.flatten import select
+from .._problem.problem import Problem
+from .._tracing.rows import row
+from .failures import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite, fail_if
+from .lifting import unprobed
+from .runge_kutta import Trial
+from .schemes import Scheme, Span
+from .tolerances import SLACK, error_ratio, kink_discount
+
+
+class Run(NamedTuple):
+    """An integration in progress."""
+
+    t: Float[Array, ""]
+    goal: Float[Array, ""]
+    """Where the controller wants the next step to end."""
+    y: PyTree
+    memory: PyTree
+    flags: PyTree
+    jumped: Bool[Array, ""]
+    controller: PyTree
+    steps: Int[Array, ""]
+    """How many of the solve's steps are done."""
+    attempts: Int[Array, ""]
+    """Those that count against the step cap."""
+    status: Status
+    result: diffrax.RESULTS
+    longest: Float[Array, ""]
+    """The longest step that derivatives allow."""
+    next_goal: Float[Array, ""]
+    """The goal after this one, while a step is taken in pieces. Else −∞."""
+    watched: PyTree = None
+    """What the front door keeps up with the solve, such as a progress meter."""
+
+
+class Step(NamedTuple):
+    """What is recorded of an accepted step."""
+
+    span: Span
+    y: PyTree
+    memory: PyTree
+    dense: PyTree
+
+
+class Mesh(NamedTuple):
+    """Where the solve's first steps ended, and how many it took in all."""
+
+    ends: Float[Array, " slots"]
+    steps: Int[Array, ""]
+
+
+Attempt = tuple[Run, Step, Bool[Array, ""]]
+"""The run after it, the step, and whether that was accepted."""
+
+
+def begin(problem: Problem, scheme: Scheme) -> Run:
+    t0, controller = problem.inputs.ts[0], problem.stepping.controller
+    times, zero = jnp.stack([t0, controller.first_end]), jnp.int32(0)
+    (y, memory), flags = scheme.start(times, problem.inputs)
+    never = jnp.full_like(t0, jnp.inf)
+    status = check_finite(OK, (problem.inputs.ts, problem.inputs.y0))
+    state = y, memory, flags, controller.jumped, controller.state, zero, zero, status
+    return Run(t0, times[1], *state, diffrax.RESULTS.successful, never, -never)
+
+
+def attempt(problem: Problem, scheme: Scheme, run: Run, stop: Array) -> Attempt:
+    """The step that the controller asks for, judged by the controller alone."""
+    t1, stepping = _clipped(problem, run, run.goal, stop), problem.stepping
+    trial, step, moved = _try(problem, scheme, run, t1)
+    keep, verdict = _control(problem, run, moved, trial.error)
+    after = select(keep, moved, run)._replace(
+        attempts=run.attempts + 1, steps=run.steps + keep, **verdict
+    )
+    if stepping.odeint and stepping.max_steps != jnp.inf:
+        passed = (run.t < problem.inputs.ts) & (problem.inputs.ts <= after.t)
+        after = after._replace(attempts=jnp.where(passed.any(), 0, after.attempts))
+    return (
+        _checked(problem, after, trial, t1 - run.t, keep, after.goal - after.t),
+        step,
+        keep,
+    )
+
+
+def follow(
+    problem: Problem, scheme: Scheme, mesh: Mesh, run: Run, stop: Array
+) -> Attempt:
+    """The solve's next step or, if that is too long for the derivatives, a piece of it.
+
+    Past the recorded mesh, the controller finds the solve's steps again.
+    """
+    order, midway = problem.stepping.error_order, run.next_goal > -jnp.inf
+    recorded = run.steps < jnp.minimum(mesh.steps, mesh.ends.size)
+    settled = midway | (run.steps < jnp.minimum(mesh.steps, mesh.ends.size - 1))
+    goal = _clipped(
+        problem, run, jnp.where(recorded, row(mesh.ends, run.steps), run.goal), stop
+    )
+    longest = jnp.where(settled, run.longest, jnp.inf)
+    whole = goal - run.t <= longest * jnp.where(midway, 1, SLACK ** (1 / order))
+    t1 = jnp.where(whole, goal, run.t + even_length(longest, goal - run.t))
+
+    trial, step, moved = _try(problem, scheme, run, t1)
+    # The controller still tells of jumps, but may not reject a step that was taken.
+    error = jnp.where(settled, 0, jax.tree.leaves(trial.error)[0])
+    keep, verdict = _control(problem, run, moved, error)
+    ratio = _derivative_error(problem, scheme, run, trial, step.span.times)
+    ratio = jnp.where(moved.result == diffrax.RESULTS.successful, ratio, jnp.inf)
+    objects = keep & (ratio > jnp.where(midway, 1, SLACK))
+    accepted = keep & ~objects
+    arrives = accepted & (t1 == goal)
+
+    length = (t1 - run.t) * jnp.clip(0.9 * ratio ** (-1 / order), 0.2, 10)
+    # A step that is short for other reasons says nothing against a longer one.
+    unchallenged = ~keep | (
+        accepted & (length > t1 - run.t) & (t1 - run.t < run.longest / 2)
+    )
+    length = jnp.where(unchallenged, jnp.maximum(length, run.longest), length)
+    next_goal = jnp.where(midway, run.next_goal, verdict["goal"])
+    verdict = select(objects, {name: getattr(run, name) for name in verdict}, verdict)
+    verdict["goal"] = jnp.where(arrives | ~keep, next_goal, goal)
+    after = select(accepted, moved, run)._replace(
+        steps=run.steps + arrives,
+        attempts=jnp.where(arrives, 0, run.attempts + 1),
+        longest=length,
+        next_goal=jnp.where(arrives | ~keep, -jnp.inf, next_goal),
+        **verdict,
+    )
+    next_length = jnp.where(objects, length, after.goal - after.t)
+    return (
+        _checked(problem, after, trial, t1 - run.t, accepted, next_length),
+        step,
+        accepted,
+    )
+
+
+def even_length(longest: Array, remaining: Array) -> Float[Array, ""]:
+    """The length of the fewest equal steps that cover `remaining`: none is a sliver."""
+    return remaining / jnp.maximum(jnp.ceil(remaining / longest - 1e-2), 1)
+
+
+def _clipped(problem: Problem, run: Run, goal: Array, stop: Array) -> Float[Array, ""]:
+    stepping, ts = problem.stepping, problem.inputs.ts
+    if stepping.implicit and stepping.adaptive:
+        # Such long steps outrun the accuracy of their interpolant.
+        goal = jnp.min(ts, where=ts > run.t, initial=goal)
+    # A replay may round its times differently, and must not leave a sliver.
+    return jnp.where(goal > stop - 4 * _spacing(stop), stop, goal)
+
+
+def _try(
+    problem: Problem, scheme: Scheme, run: Run, t1: Array
+) -> tuple[Trial, Step, Run]:
+    """The trial, its record, and the run if it is accepted."""
+    span = Span(jnp.stack([run.t, t1]), run.jumped, run.flags)
+    trial, (flags, result) = scheme.step(span, problem.inputs, run.y, run.memory)
+    trial = Trial(*trial)
+    y, memory, dense = (unprobed(scheme, x) for x in (run.y, run.memory, trial.dense))
+    if not scheme.resumes:
+        span, memory = (
+            Span(span.times, None, None),
+            jax.tree.map(lambda _: None, memory),
+        )
+    moved = run._replace(
+        t=t1, y=trial.y, memory=trial.memory, flags=flags, result=result
+    )
+    return trial, Step(span, y, memory, dense), moved
+
+
+def _control(
+    problem: Problem, run: Run, moved: Run, error: PyTree
+) -> tuple[Bool[Array, ""], dict[str, Any]]:
+    """Whether the controller keeps the step, and the fields of the run that it sets."""
+    controller, end = problem.stepping.controller, problem.stepping.end
+    y0, y1, error = (jax.tree.leaves(x)[0] for x in (run.y, moved.y, error))
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    keep, t, goal, jumped, state, result = controller.adapt(
+        run.t, moved.t, y0, y1, error, run.controller, controller.consts
+    )
+    # As diffrax does, so that the last step is no sliver.
+    t, near_end = jnp.minimum(t, end), goal > end - 100 * _spacing(end)
+    goal = jnp.where(near_end, jnp.where(keep, end, t + (end - t) / 2), goal)
+    failed = keep & (moved.result != diffrax.RESULTS.successful)
+    return keep, {
+        "t": t,
+        "goal": goal,
+        "jumped": jnp.where(keep, jumped, run.jumped)
+        if controller.jumps
+        else run.jumped,
+        "controller": state,
+        "result": select(failed, moved.result, result),
+    }
+
+
+def _derivative_error(
+    problem: Problem, scheme: Scheme, run: Run, trial: Trial, times: Array
+) -> Float[Array, ""]:
+    blocks = [jax.tree.leaves(x) for x in (trial.error, run.y, trial.y, scheme.scales)]
+    if not problem.stepping.refines:
+        return jnp.zeros_like(run.t)
+    ends = jnp.stack([blocks[1][0], blocks[2][0]])
+    # At the solve's own tolerances, y has been judged already.
+    first = int(problem.stepping.derivative_tol is None)
+    ratio = error_ratio(problem.stepping, *(x[first:] for x in blocks))
+    return ratio * kink_discount(problem, times, ends)
+
+
+def _checked(
+    problem: Problem,
+    run: Run,
+    trial: Trial,
+    length: Array,
+    kept: Array,
+    next_length: Array,
+) -> Run:
+    """The run after a step of this length, with any failure that has come of it."""
+    stepping, finite = problem.stepping, check_finite(OK, trial.y) == OK
+    # Rounding keeps a rejected step of a few units from shrinking.
+    floor = (
+        8 * jnp.finfo(length.dtype).eps * abs(run.t) + 2 * jnp.finfo(length.dtype).tiny
+    )
+    stuck = ~(length > 0) | ~(kept | (next_length > floor))
+    stuck |= run.result != diffrax.RESULTS.successful
+    status = fail_if(run.status, stuck, jnp.where(finite, UNDERFLOW, NON_FINITE))
+    status = fail_if(status, kept & ~finite, NON_FINITE)
+    capped = (run.attempts >= stepping.step_cap) & (run.t < stepping.end)
+    return run._replace(status=fail_if(status, capped, STEP_CAP))
+
+
+def _spacing(t: Array) -> Float[Array, ""]:
+    return jnp.where(jnp.isfinite(t), t - jnp.nextafter(t, -jnp.inf), 0)

@@ -1,0 +1,113 @@
+"""How a pass can fail, and what the user then sees."""
+
+import dataclasses
+import logging
+from typing import Any
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .._problem.problem import Problem
+from .batches import mesh_of
+
+OK, STEP_CAP, UNDERFLOW, NON_FINITE, DRIFT, STIFF = range(6)
+
+_CAUSES = {
+    STEP_CAP: "reached the maximum number of solver steps at t = {t}. Raise `mxstep` "
+    "or `max_steps`, loosen the tolerances or, if the system is stiff, use an "
+    "implicit solver such as `diffrax.Kvaerno5()`.",
+    UNDERFLOW: "met step size underflow at t = {t}. The solution may blow up there, or "
+    "the vector field may not be smooth. Check the model, or end the solve earlier.",
+    NON_FINITE: "met a non-finite value (NaN or infinity) at t = {t}. Check that the "
+    "inputs are finite, and the vector field and its derivatives along the solution.",
+    DRIFT: "had drifted away from the known states by t = {t}: reverse integration is "
+    'unstable for this system. Use states="auto" or "stored", with a method other than '
+    '"bp2" or "stacked".',
+    STIFF: "found the system stiff at t = {t}: an explicit solver would need over "
+    "100,000 more steps. Use an implicit solver such as `diffrax.Kvaerno5()`, or set "
+    "`mxstep` or `max_steps` to go on regardless.",
+}
+
+Status = Int[Array, "..."]
+
+
+def fail_if(status: Status | int, condition: Array, code: Status | int) -> Status:
+    """Record a failure, unless an earlier one stands."""
+    return jnp.where((status == OK) & condition, code, status).astype(jnp.int32)
+
+
+def check_finite(status: Status | int, values: PyTree, rank: int = 0) -> Status:
+    """The values have `rank` batch axes. A sum is blamed on no lane if one has failed."""
+    finite, failed = jnp.asarray(True), jnp.asarray(status != OK)
+    for x in jax.tree.leaves(values):
+        sound = jnp.isfinite(x).all(range(rank, jnp.ndim(x)))
+        summed = [axis for axis in range(rank) if x.shape[axis] == 1]
+        finite &= sound | failed.any(summed, keepdims=True) if summed else sound
+    return fail_if(status, ~finite, NON_FINITE)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Messages:
+    """Equinox picks a message by one integer, which so carries time and cause."""
+
+    name: str
+
+    @staticmethod
+    def index(status: Status, t: Array) -> Int[Array, ""]:
+        bits = jax.lax.bitcast_convert_type(t.astype(jnp.float32), jnp.uint32)
+        index = (bits >> 4 << 3).astype(jnp.int32) | status
+        return jnp.max(jnp.where(status == OK, 0, index), initial=0)
+
+    def __getitem__(self, index: int) -> str:
+        t = np.uint32(index >> 3 << 4).view(np.float32) + 0.0
+        return f"jaxhess: the {self.name} " + _CAUSES[index & 7].format(t=f"{t:.5g}")
+
+
+def report(
+    values: PyTree, status: Status, t: Array, name: str, problem: Problem
+) -> PyTree:
+    """Raise if the pass failed at time `t` or, with `throw=False`, give NaN results.
+
+    The axes of `status`, if any, are the leading axes of the values. A value that was
+    summed over one of them is spoilt by any failure along it.
+    """
+    failed = status != OK
+    if problem.throw:
+        index = _Messages.index(status, problem.stepping.direction * t)
+        failed &= raise_if(failed.any(), index, _Messages(name), (values, problem))
+
+    def blank(x: Array) -> Array:
+        summed = [axis for axis in range(failed.ndim) if x.shape[axis] == 1]
+        mask = failed.any(summed, keepdims=True)
+        return jnp.where(jnp.expand_dims(mask, range(mask.ndim, x.ndim)), jnp.nan, x)
+
+    return jax.tree.map(blank, values)
+
+
+def raise_if(
+    condition: Bool[Array, ""], index: Array | int, messages: Any, inputs: PyTree
+) -> Bool[Array, ""]:
+    """Raise `messages[index]`, or return a flag that the results must depend on.
+
+    If the inputs are on a mesh it is only logged, since a device that raised would
+    leave the others waiting. The flag then says whether it was.
+    """
+    # One flag for the whole batch, since devices gather whatever is checked.
+    alarm, index = eqxi.unvmap_any(condition), eqxi.unvmap_max(jnp.int32(index))
+    if mesh_of(inputs) is None:
+        return eqx.branched_error_if(alarm, alarm, index, messages)
+
+    def log(index: np.ndarray) -> np.bool:
+        logging.getLogger("jaxhess").error(
+            "%s The results are NaN.", messages[int(index)]
+        )
+        return np.True_
+
+    flag = jax.ShapeDtypeStruct((), bool)
+    return jax.lax.cond(
+        alarm, lambda: jax.pure_callback(log, flag, index), lambda: alarm
+    )

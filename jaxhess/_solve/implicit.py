@@ -1,0 +1,116 @@
+"""One step of an ESDIRK tableau: k = h F(known + γk) at each stage after the first.
+
+A stage's derivatives are those of the implicit function, and need no iteration.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Bool, Float
+
+from .._problem.stepping import Stepping
+from .._problem.tableaus import Tableau
+from .._tracing.rows import row, with_row
+from .runge_kutta import FirstRate, StageRate, Trial, conclude, mix, no_stages
+
+Map = Callable[[Array], Array]
+
+_MOST_ITERATIONS = 10
+
+
+def implicit_step(
+    tableau: Tableau,
+    rate: StageRate,
+    y: Float[Array, " size"],
+    h: Array,
+    first: FirstRate,
+    stepping: Stepping,
+    coupled: int | None = None,
+) -> tuple[Trial, Bool[Array, ""]]:
+    """The step, and whether it converged.
+
+    No rate may depend on entries past the first `coupled`, which stay out of the matrix.
+    """
+    a, predictor = (jnp.asarray(x, y.dtype) for x in (tableau.a, tableau.predictor))
+    gamma, size = tableau.gamma, jax.lax.stop_gradient(abs(y))
+    tolerance = (
+        stepping.atol + stepping.rtol * size
+    ) / 30 + 8 * stepping.epsilon * size
+
+    def residual(i: Array, known: Array, k: Array) -> Array:
+        return k - h * rate(i, known + gamma * k)
+
+    # A step that cannot shrink needs a new matrix at every iteration.
+    shared = stepping.adaptive and _inverse(partial(residual, 0, y), 0 * y, coupled)
+
+    def newton(fn: Map, guess: Array) -> tuple[Array, Array]:
+        def inverse_at(k: Array) -> Map:
+            return shared or _inverse(fn, k, coupled)
+
+        return _iterate(fn, inverse_at, guess, tolerance, 8 * stepping.epsilon * size)
+
+    def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        ks, converged = carry
+        fn = partial(residual, i, y + mix(row(a, i), ks))
+        guess = mix(row(predictor, i), ks)
+        k, done = jax.lax.custom_root(fn, guess, newton, _solve_linear, has_aux=True)
+        return with_row(ks, i, k), converged & (done > 0)
+
+    # The last stage's rate is smooth, where F(y) magnifies the error in y.
+    f = rate(jnp.int32(0), y)
+    f = f if first is None else jnp.where(first[1], f, first[0])
+    ks = with_row(no_stages(tableau, y), 0, h * f)
+    ks, converged = jax.lax.fori_loop(1, len(a), stage, (ks, True))
+    trial = conclude(tableau, y + mix(tableau.b, ks), h, ks, first)
+    return trial._replace(error=jnp.where(converged, trial.error, jnp.inf)), converged
+
+
+def _iterate(
+    fn: Map,
+    inverse_at: Callable[[Array], Map],
+    k: Array,
+    tolerance: Array,
+    noise: Array,
+) -> tuple[Array, Array]:
+    """Newton's method. A stale matrix makes small changes too, so residuals must fall."""
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, before, _, count = carry
+        residual = fn(k)
+        change = inverse_at(k)(residual)
+        falls = abs(residual) <= jnp.maximum(before / 2, tolerance)
+        done = (abs(change) <= jnp.where(falls, tolerance, noise)).all()
+        return k - change, abs(residual), done, count + 1
+
+    k, _, done, _ = jax.lax.while_loop(
+        lambda carry: ~carry[2] & (carry[3] < _MOST_ITERATIONS),
+        iterate,
+        (k, jnp.zeros_like(k), jnp.asarray(False), jnp.int32(0)),
+    )
+    return k, done.astype(k.dtype)
+
+
+def _factors(fn: Map, at: Array, coupled: int | None) -> tuple[Array, Array]:
+    def part(head: Array) -> Array:
+        return fn(jnp.append(head, at[head.size :]))[: head.size]
+
+    return lu_factor(jax.lax.stop_gradient(jax.jacfwd(part)(at[:coupled])))
+
+
+def _inverse(fn: Map, at: Array, coupled: int | None) -> Map:
+    factors = _factors(fn, at, coupled)
+    size = len(factors[0])
+    return lambda r: jnp.append(lu_solve(factors, r[:size]), r[size:])
+
+
+def _solve_linear(fn: Map, b: Array) -> Array:
+    factors = _factors(fn, jnp.zeros(b.shape, b.dtype), None)
+
+    def solve(_: Any, b: Array, trans: int = 0) -> Array:
+        return lu_solve(factors, b, trans)
+
+    return jax.lax.custom_linear_solve(fn, b, solve, partial(solve, trans=1))

@@ -1,0 +1,128 @@
+"""Hand a backward pass the tape's windows, from the last to the first."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._problem.problem import Inputs, Problem
+from .attempts import Run, begin
+from .batches import batch_shape, per_lane, spread, while_any_lane
+from .checkpoints import Checkpoints, converted, first_checkpoint, last_before, push
+from .failures import OK, Status, fail_if
+from .lifting import lift, padded, probed
+from .schemes import Scheme, derivative_scheme
+from .tape import Tape, follower
+from .windows import Window, blank_window, fill, running
+
+
+class History(NamedTuple):
+    window: Window
+    checkpoints: Checkpoints
+    t: Float[Array, ""]
+    """All after this time is done. After a failure, it is the time of that."""
+    status: Status
+
+
+class Path(eqx.Module):
+    """The solve, lifted along some directions, as a backward pass wants it."""
+
+    problem: Problem
+    tape: Tape
+    directions: list[Inputs]
+    timed: bool = eqx.field(static=True)
+    probes: tuple[Inputs, ...] = eqx.field(static=True)
+    """The marks of the inputs that the pass itself differentiates in, once each."""
+
+    @property
+    def is_recorded(self) -> bool:
+        """Whether the tape's window and checkpoints are those of this path."""
+        both = self.problem.tableau is not None and self.problem.own_steps is not None
+        return not (self.directions or both)
+
+    def scheme(self) -> Scheme:
+        scheme = derivative_scheme(self.problem, self.timed)
+        for direction in self.directions:
+            scheme = lift(self.problem, scheme, direction)
+        return scheme
+
+    def begin(self, active: Bool[Array, ""] | None) -> History:
+        tape, probes = self.tape, self.problem.stepping.refines and self.probes
+        if self.is_recorded and not probes:
+            return History(tape.window, tape.checkpoints, tape.reached, tape.status)
+        scheme = self._recorder(active)
+        run = begin(self.problem, scheme)
+        if active is None:
+            window = blank_window(follower(self.problem, scheme, tape), run)
+            return History(window, first_checkpoint(run), tape.reached, tape.status)
+
+        def with_probe(run: Run) -> Run:
+            return run._replace(y=padded(run.y), memory=padded(run.memory))
+
+        old = converted(
+            tape.checkpoints, begin(self.problem, self.scheme()), with_probe
+        )
+        checkpoints = jax.tree.map(
+            lambda *pair: jnp.where(active, *pair), first_checkpoint(run), old
+        )
+        window = tape.window._replace(count=jnp.where(active, 0, tape.window.count))
+        return History(window, checkpoints, tape.reached, tape.status)
+
+    def recall(self, history: History, active: Bool[Array, ""] | None) -> History:
+        """Move the window to the steps that end exactly at the history's time."""
+        (window, checkpoints, t, status), scheme = history, self._recorder(active)
+        advance = follower(self.problem, scheme, self.tape)
+        run = last_before(checkpoints, t, begin(self.problem, scheme))
+        wanted = (status == OK) & (t > self.problem.inputs.ts[0])
+        present = (window.end == t) & (window.count > 0)
+        run = run._replace(t=jnp.where(wanted & ~present, run.t, t))
+
+        def cross(carry: tuple[Run, Window, Checkpoints]) -> PyTree:
+            run, window, checkpoints = carry
+            return *fill(advance, run, window, t), push(checkpoints, run)
+
+        run, window, checkpoints = while_any_lane(
+            lambda carry: running(carry[0], t), cross, (run, window, checkpoints)
+        )
+        status = fail_if(status, wanted & ~present, run.status)
+        live = wanted & (status == OK)
+        window = window._replace(count=jnp.where(live, window.count, 0))
+        return History(
+            window, checkpoints, jnp.where(live, window.start, run.t), status
+        )
+
+    def _recorder(self, active: Bool[Array, ""] | None) -> Scheme:
+        scheme = self.scheme()
+        for marks in self.probes if self.problem.stepping.refines else ():
+            scheme = probed(self.problem, scheme, marks, active)
+        return scheme
+
+
+def backwards(
+    path: Path,
+    rank: int,
+    cross: Callable[[Window, PyTree], PyTree],
+    carry: PyTree,
+    active: Bool[Array, ""] | None = None,
+) -> tuple[PyTree, Status, Array]:
+    """Fold `cross` over the windows of all lanes. Also give their status and its time.
+
+    The steps are subdivided where the path's probes need it. If `active` is given, the
+    one probe acts only when that is true.
+    """
+    shape = batch_shape(path, rank)
+
+    def goes_on(state: tuple[History, PyTree]) -> Array:
+        history, t0 = state[0], path.problem.inputs.ts[..., 0]
+        return ((history.status == OK) & (history.t > t0)).any()
+
+    def move(state: tuple[History, PyTree]) -> tuple[History, PyTree]:
+        history = per_lane(lambda p, h: p.recall(h, active), rank)(path, state[0])
+        return spread(history, shape), cross(history.window, state[1])
+
+    history = spread(per_lane(lambda p: p.begin(active), rank)(path), shape)
+    history, carry = jax.lax.while_loop(goes_on, move, (history, carry))
+    return carry, history.status, history.t

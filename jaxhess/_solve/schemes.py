@@ -1,0 +1,143 @@
+"""A solver as three differentiable functions: to start, to step and to interpolate."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._problem.own_steps import OwnSteps
+from .._problem.problem import Field, Inputs, Problem
+from .._tracing.contractions import without_transposes
+from .._tracing.rows import row
+from .implicit import implicit_step
+from .runge_kutta import Trial, explicit_step, mix, stage_times
+
+
+class Span(NamedTuple):
+    """All of a step that is not differentiated."""
+
+    times: Float[Array, "2"]
+    jumped: Bool[Array, ""] | None
+    flags: PyTree
+
+
+class Scheme(NamedTuple):
+    """Each function maps (fixed, inputs, *states) to (states, more that is fixed)."""
+
+    start: Callable[..., Any]
+    """(times, inputs) ↦ ((y, memory), flags)."""
+    step: Callable[..., Any]
+    """(span, inputs, y, memory) ↦ (the fields of a `Trial`, (flags, result))."""
+    read: Callable[..., Any]
+    """((times, k, t), inputs, y, dense) ↦ ((y at output k's time t,), None)."""
+    scales: PyTree
+    """A tree like y, with the size of the directions that each block is taken along."""
+    resumes: bool
+    """Whether a step is reproduced only from its memory and flags."""
+    probes: int = 0
+    """How many of the outermost lifts only measure errors, and are not recorded."""
+
+
+def solve_scheme(problem: Problem) -> Scheme:
+    """The scheme of the solve itself."""
+    if problem.own_steps is None:
+        return tableau_scheme(problem, problem.field)
+    return _own_scheme(problem, problem.own_steps)
+
+
+def derivative_scheme(problem: Problem, timed: bool) -> Scheme:
+    """The same steps. If `timed`, they follow the inputs' times and knots."""
+    scheme = (
+        tableau_scheme(problem, problem.field)
+        if problem.tableau
+        else solve_scheme(problem)
+    )
+    return _timed(scheme) if timed else scheme
+
+
+def times_of_stages(problem: Problem, times: Array) -> Float[Array, " stages"]:
+    assert problem.tableau is not None
+    ts = stage_times(problem.tableau, times[0], times[1])
+    overshoots = problem.stepping.odeint and problem.tableau.c.max() > 1
+    return jnp.minimum(ts, problem.stepping.end) if overshoots else ts
+
+
+def tableau_scheme(problem: Problem, field: Field) -> Scheme:
+    """With an explicit tableau, the field may be one of pytrees."""
+    tableau, field = problem.tableau, without_transposes(field)
+    assert tableau is not None
+
+    def start(times: Array, inputs: Inputs) -> Any:
+        memory = jax.tree.map(lambda y: 0 * y if tableau.fsal else None, inputs.y0)
+        return (inputs.y0, memory), jnp.asarray(True)
+
+    def step(span: Span, inputs: Inputs, y: PyTree, memory: PyTree) -> Any:
+        ts, h = times_of_stages(problem, span.times), span.times[1] - span.times[0]
+        first = (memory, span.flags | span.jumped) if jax.tree.leaves(memory) else None
+
+        def rate(i: Array, y: PyTree) -> PyTree:
+            return field(row(ts, i), y, inputs.params)
+
+        result, fresh = diffrax.RESULTS.successful, jnp.asarray(False)
+        if not tableau.gamma:
+            return explicit_step(tableau, rate, y, h, first), (fresh, result)
+        trial, converged = implicit_step(tableau, rate, y, h, first, problem.stepping)
+        diverged = diffrax.RESULTS.nonlinear_divergence
+        return trial, (fresh, diffrax.RESULTS.where(converged, result, diverged))
+
+    def read(where: Any, inputs: Inputs, y: PyTree, ks: PyTree) -> Any:
+        (t0, t1), _, t = where
+        weights = tableau.weights((t - t0) / (t1 - t0))
+        # At a step's end, the interpolant's rounding would be magnified by stiff stages.
+        rounding = jnp.where(t == t1, tableau.b.astype(t.dtype) - weights, 0)
+        weights += jax.lax.stop_gradient(rounding)
+        return (jax.tree.map(jnp.add, y, mix(weights, ks)),), None
+
+    return Scheme(start, step, read, 1, resumes=False)
+
+
+def _own_scheme(problem: Problem, own: OwnSteps) -> Scheme:
+    def start(times: Array, inputs: Inputs) -> Any:
+        memory, flags = own.start(*times, inputs.y0, inputs.params)
+        return (inputs.y0, memory), flags
+
+    def step(span: Span, inputs: Inputs, y: Array, memory: Array) -> Any:
+        trial, more = own.step(*span.times, *span[1:], y, memory, inputs.params)
+        return Trial(*trial), more
+
+    def read(where: Any, inputs: Inputs, y: Array, dense: Array) -> Any:
+        (t0, t1), k, t = where
+        between = own.read(t0, t1, t, dense, inputs.params)
+        at_end = problem.at_step_ends[k] & (t == t1)
+        return (jnp.where(at_end, dense[: y.size], between),), None
+
+    return Scheme(start, step, read, 1, resumes=True)
+
+
+def _timed(scheme: Scheme) -> Scheme:
+    def moved(times: Array, inputs: Inputs) -> Array:
+        knots = jax.lax.stop_gradient(inputs.knots)
+        shifts = inputs.knots - knots
+        share = (times - knots[0]) / (knots[-1] - knots[0])
+        between = shifts[0] + share * (shifts[-1] - shifts[0])
+        # Of equal knots the last counts, as the end cuts a first step short.
+        last = jnp.searchsorted(knots, times, "right", method="compare_all") - 1
+        return times + jnp.where(knots[last] == times, shifts[last], between)
+
+    def start(times: Array, inputs: Inputs) -> Any:
+        return scheme.start(moved(times, inputs), inputs)
+
+    def step(span: Span, inputs: Inputs, *states: PyTree) -> Any:
+        return scheme.step(
+            span._replace(times=moved(span.times, inputs)), inputs, *states
+        )
+
+    def read(where: Any, inputs: Inputs, *states: PyTree) -> Any:
+        times, k, t = where
+        t += inputs.ts[k + 1] - jax.lax.stop_gradient(inputs.ts[k + 1])
+        return scheme.read((moved(times, inputs), k, t), inputs, *states)
+
+    return scheme._replace(start=start, step=step, read=read)

@@ -1,0 +1,122 @@
+"""The tape: the steps that a solve accepted, in memory that does not grow with them.
+
+It holds where the first steps ended, the last window of steps in full, and checkpoints.
+A solve that fits in one window is never replayed.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.flatten import select
+from .._problem.problem import Problem
+from .attempts import Attempt, Mesh, Run, attempt, begin, follow
+from .batches import while_any_lane
+from .checkpoints import Checkpoints, first_checkpoint, push
+from .failures import OK, STIFF, Status, fail_if
+from .schemes import Scheme, solve_scheme
+from .stiffness import hopelessly_stiff
+from .windows import Advance, Window, blank_window, fill, running, write_outputs
+
+_MESH_SLOTS = 1024
+
+
+class Tape(NamedTuple):
+    ys: Float[Array, "outputs dim"]
+    mesh: Mesh
+    window: Window
+    checkpoints: Checkpoints
+    reached: Float[Array, ""]
+    status: Status
+
+    def output_status(self, problem: Problem) -> Status:
+        return jnp.where(self.arrived(problem), OK, self.status)
+
+    def arrived(self, problem: Problem) -> Array:
+        reached = problem.inputs.ts[1:] <= self.reached
+        return (self.status == OK) | (reached & jnp.isfinite(self.ys).all(1))
+
+
+def solve(
+    problem: Problem, watch: Callable[[Run, PyTree], PyTree], watched: PyTree
+) -> tuple[Tape, Run]:
+    """The solve itself. After every attempt, `watch` updates the value `watched`."""
+    scheme, end = solve_scheme(problem), problem.stepping.end
+
+    def advance(run: Run, stop: Array) -> Attempt:
+        after, step, accepted = attempt(
+            problem, scheme, run._replace(watched=None), stop
+        )
+        return after._replace(watched=watch(after, run.watched)), step, accepted
+
+    def cross(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        run, window, checkpoints, ends, ys = carry
+        checkpoints = push(checkpoints, run._replace(watched=None))
+        after, window = fill(advance, run, window, end)
+        ends = _with_ends(ends, window, after.steps)
+        stiff = hopelessly_stiff(problem, after)
+        after = after._replace(status=fail_if(after.status, stiff, STIFF))
+        return (
+            after,
+            window,
+            checkpoints,
+            ends,
+            write_outputs(problem, scheme, window, ys),
+        )
+
+    advance, run = jax.jit(advance), begin(problem, scheme)
+    checkpoints, run = first_checkpoint(run), run._replace(watched=watched)
+    window = blank_window(advance, run)
+    ends = jnp.zeros(_MESH_SLOTS + len(window.steps.span.times), problem.dtype)
+    start = run, window, checkpoints, ends, _no_outputs(problem, run.y)
+    run, window, checkpoints, ends, ys = while_any_lane(
+        lambda carry: running(carry[0], end), cross, start
+    )
+    mesh = Mesh(ends[:_MESH_SLOTS], run.steps)
+    return Tape(ys, mesh, window, checkpoints, run.t, run.status), run
+
+
+def follower(problem: Problem, scheme: Scheme, tape: Tape) -> Advance:
+    """The attempts that take a scheme along the tape's steps."""
+    if problem.stepping.adaptive:
+        return jax.jit(partial(follow, problem, scheme, tape.mesh))
+    return jax.jit(partial(attempt, problem, scheme))
+
+
+def retrace(
+    problem: Problem, scheme: Scheme, tape: Tape, length: int | None = None
+) -> tuple[PyTree, Status, Array]:
+    """A lifted scheme's outputs, their status, and the time that it reached.
+
+    `length` is that of the windows, which only hold steps until they are interpolated.
+    """
+    advance, run = follower(problem, scheme, tape), begin(problem, scheme)
+    ts, arrived = problem.inputs.ts, tape.arrived(problem)
+    last = jnp.max(ts[1:], where=arrived, initial=ts[0])
+
+    def cross(carry: tuple[Run, Window, PyTree]) -> tuple[Run, Window, PyTree]:
+        run, window = fill(advance, *carry[:2], stop)
+        return run, window, write_outputs(problem, scheme, window, carry[2])
+
+    # After a failure, derivatives must not toil on as far as the solve did.
+    stop = select(arrived.all(), tape.reached, last)
+    start = run, blank_window(advance, run, length), _no_outputs(problem, run.y)
+    run, _, ys = while_any_lane(lambda carry: running(carry[0], stop), cross, start)
+    status = jnp.where(ts[1:] < run.t, OK, run.status)
+    status = jnp.where(arrived, status, tape.status)
+    return ys, status, jnp.where(run.status == OK, tape.reached, run.t)
+
+
+def _with_ends(ends: Array, window: Window, steps: Array) -> Array:
+    new = window.steps.span.times[:, 1]
+    return jax.lax.dynamic_update_slice_in_dim(ends, new, steps - window.count, 0)
+
+
+def _no_outputs(problem: Problem, y0: PyTree) -> PyTree:
+    """Those of a solve that takes no step."""
+    count = problem.inputs.ts.size - 1
+    return jax.tree.map(lambda y: jnp.broadcast_to(y, (count, *y.shape)), y0)

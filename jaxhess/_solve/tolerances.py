@@ -1,0 +1,72 @@
+"""What counts as small: the scales by which errors in derivatives are judged."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.flatten import pack
+from .._problem.problem import Problem
+from .._problem.stepping import Stepping
+from .._tracing.kinks import crosses_kink
+
+SLACK = 3
+"""How many tolerances a derivative's error may reach before a step is subdivided."""
+# The tolerance for a step across a kink, which only guards against gross errors.
+_ACROSS_KINKS = 0.03
+
+
+def magnitude(tree: PyTree) -> Float[Array, ""]:
+    """The largest entry, or 1 if all are zero.
+
+    Tolerances follow it, and so mean the same whatever the scale of a loss or direction.
+    """
+    peaks = [jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(tree)]
+    peak = jax.lax.stop_gradient(jnp.max(jnp.stack(peaks)))
+    return jnp.where(peak > 0, peak, 1)
+
+
+def typical_sizes(inputs: PyTree, dtype: DTypeLike) -> Float[Array, " size"]:
+    """max(|x|, 1). A derivative in a large input is small, but is not noise."""
+    return jnp.maximum(jnp.abs(pack(inputs, dtype)), 1)
+
+
+def probe_direction(
+    inputs: PyTree, dtype: DTypeLike, seed: int
+) -> Float[Array, " size"]:
+    """A fixed vector in the inputs' own scale, but with none of their structure."""
+    sizes = typical_sizes(inputs, dtype)
+    draws = np.random.default_rng(seed).normal(size=sizes.size)
+    # No entry may be so small that the probe is blind to its input.
+    unit = (draws + np.sign(draws)) / (2 * np.sqrt(max(sizes.size, 1)))
+    return unit.astype(dtype) * sizes
+
+
+def error_ratio(
+    stepping: Stepping, errors: PyTree, before: PyTree, after: PyTree, scales: PyTree
+) -> Float[Array, ""]:
+    """The worst block's root-mean-square error, in the derivatives' tolerances."""
+    rtol, atol = stepping.derivative_tolerances
+
+    def square(error: Array, before: Array, after: Array, scale: Array) -> Array:
+        size = jnp.maximum(abs(before), abs(after))
+        # An entry may be a sum that cancels, so it need not beat its block's rounding.
+        floor = 4 * stepping.epsilon * jnp.max(size / scale, initial=0)
+        floor += atol + jnp.finfo(size.dtype).tiny ** 0.5
+        ratios = error / scale / (floor + rtol * size / scale)
+        return jnp.sum(ratios**2) / max(error.size, 1)
+
+    blocks = map(jax.tree.leaves, (errors, before, after, scales))
+    ratio = jnp.sqrt(jnp.max(jnp.stack([0 * stepping.rtol, *map(square, *blocks)])))
+    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+
+
+def kink_discount(problem: Problem, times: Array, ys: Array) -> Float[Array, ""]:
+    """What the errors of a step between these two points count for."""
+    stepping = problem.stepping
+    if stepping.derivative_tol is not None:
+        return jnp.ones_like(stepping.rtol)
+    crosses = crosses_kink(problem.field, times, ys, problem.inputs.params)
+    finest = jnp.maximum(stepping.rtol, stepping.derivative_tolerances[1])
+    return jnp.where(crosses, jnp.minimum(finest / _ACROSS_KINKS, 1), 1)

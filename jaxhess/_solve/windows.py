@@ -1,0 +1,136 @@
+"""A window: the record of a few consecutive steps, and the outputs that lie in them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._problem.flatten import select, size_of
+from .._problem.problem import Inputs, Problem
+from .._tracing.kernels import in_one_kernel
+from .._tracing.rows import with_row
+from .attempts import Attempt, Run, Step
+from .batches import while_any_lane
+from .failures import OK
+from .schemes import Scheme
+
+Advance = Callable[[Run, Array], Attempt]
+"""(run, the time to stop at) ↦ one attempt."""
+
+# A window holds about so many entries, within these numbers of steps.
+_ENTRIES, _FEWEST_STEPS, _MOST_STEPS = 2**19, 16, 128
+# So many entries of the outputs are interpolated at once.
+_AT_ONCE = 2**12
+
+
+class Window(NamedTuple):
+    steps: Step
+    """Stacked in order. The last row is a spare, for attempts that do not count."""
+    count: Int[Array, ""]
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+
+    def take(self, index: Int[Array, "..."]) -> Step:
+        """An index out of range gives a real step too, so that all stays finite."""
+        index = jnp.clip(index, 0, jnp.maximum(self.count - 1, 0))
+        return jax.tree.map(
+            lambda x: x.at[index].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            ),
+            self.steps,
+        )
+
+    def locate(self, ts: Float[Array, " times"]) -> Int[Array, " times"]:
+        """The first steps that end at these times or later."""
+        ends = self.steps.span.times[:-1, 1]
+        ends = jnp.where(jnp.arange(ends.size) < self.count, ends, jnp.inf)
+        return jnp.sum(ends[None] < ts[:, None], 1, dtype=jnp.int32)
+
+    def holds(self, problem: Problem, ts: Array) -> Bool[Array, " times"]:
+        after = (ts > self.start) | (self.start == problem.inputs.ts[0])
+        return after & (ts <= self.end) & (self.count > 0)
+
+
+def blank_window(advance: Advance, run: Run, length: int | None = None) -> Window:
+    step = jax.eval_shape(advance, run, run.t)[1]
+    if length is None:
+        length = min(max(_ENTRIES // size_of(step), _FEWEST_STEPS), _MOST_STEPS)
+    # Lanes that take no step are evaluated too, so the rows hold a point of the solution.
+    step, (_, blocks) = jax.tree.map(jnp.zeros_like, step), jax.tree.flatten(step.y)
+    y = blocks.unflatten(jax.tree.leaves(run.y)[: blocks.num_leaves])
+    step = step._replace(span=step.span._replace(times=jnp.stack([run.t] * 2)), y=y)
+    steps = jax.tree.map(lambda x: jnp.broadcast_to(x, (length + 1, *x.shape)), step)
+    return Window(steps, jnp.int32(0), run.t, run.t)
+
+
+def running(run: Run, stop: Array) -> Bool[Array, ""]:
+    return (run.status == OK) & (run.t < stop)
+
+
+def fill(advance: Advance, run: Run, window: Window, stop: Array) -> tuple[Run, Window]:
+    """Record steps until the window is full. A run that is over keeps its window."""
+    length, starts = len(window.steps.span.times) - 1, running(run, stop)
+
+    def goes_on(carry: tuple[Run, Step, Array]) -> Array:
+        return running(carry[0], stop) & (carry[2] < length)
+
+    def record(carry: tuple[Run, Step, Array]) -> tuple[Run, Step, Array]:
+        (run, steps, count), live = carry, goes_on(carry)
+        after, step, accepted = advance(run, stop)
+        steps = with_row(steps, jnp.where(live & accepted, count, length), step)
+        return select(live, after, run), steps, count + (live & accepted)
+
+    start = run, window.steps, jnp.where(starts, 0, window.count)
+    after, steps, count = in_one_kernel(partial(while_any_lane, goes_on, record, start))
+    span = select(starts, (run.t, after.t), (window.start, window.end))
+    return after, Window(steps, count, *span)
+
+
+def interpolate(
+    problem: Problem, scheme: Scheme, inputs: Inputs, window: Window, ks: Array
+) -> tuple[PyTree, Bool[Array, " outputs"]]:
+    """The outputs with these indices, and which of them the window holds."""
+    ts = problem.inputs.ts[1:][ks]
+    steps, held = window.take(window.locate(ts)), window.holds(problem, ts)
+    # The others are evaluated too, and must not make a cotangent NaN.
+    times = jnp.where(
+        held[:, None], steps.span.times, jnp.arange(2, dtype=ts.dtype)[None]
+    )
+
+    def read(times: Array, k: Array, t: Array, step: Step) -> PyTree:
+        return scheme.read((times, k, t), inputs, step.y, step.dense)[0][0]
+
+    return jax.vmap(read)(times, ks, jnp.where(held, ts, 1), steps), held
+
+
+def write_outputs(
+    problem: Problem, scheme: Scheme, window: Window, ys: PyTree
+) -> PyTree:
+    """Put the outputs that the window holds into `ys`, a block of rows at a time."""
+    ts = problem.inputs.ts[1:]
+    size = min(max(_AT_ONCE * ts.size // max(size_of(ys), 1), 1), ts.size)
+
+    def updated(old: PyTree, ks: Array) -> PyTree:
+        new, held = interpolate(problem, scheme, problem.inputs, window, ks)
+        return jax.vmap(select)(held, new, old)
+
+    if size == ts.size:
+        return updated(ys, jnp.arange(size))
+
+    def write(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        first = jnp.minimum(carry[0], ts.size - size)
+        old = jax.tree.map(
+            lambda x: jax.lax.dynamic_slice_in_dim(x, first, size), carry[1]
+        )
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+        return carry[0] + size, jax.tree.map(
+            put, carry[1], updated(old, first + jnp.arange(size))
+        )
+
+    held = window.holds(problem, ts)
+    first = jnp.argmax(held)
+    last = first + held.sum()
+    return while_any_lane(lambda carry: carry[0] < last, write, (first, ys))[1]

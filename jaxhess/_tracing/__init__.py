@@ -1,0 +1,1 @@
+"""Layer 1: read and rewrite jaxprs. Nothing here knows of solvers."""

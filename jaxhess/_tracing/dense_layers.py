@@ -1,0 +1,112 @@
+"""Find the dense layers in a traced field, and shift their outputs.
+
+A layer is a matrix of parameters W that the field uses once, in a product z = Wx. Its
+bias, if any, is a vector of parameters that is used once, in z's only use: z + b.
+"""
+
+import itertools
+from collections import Counter
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, Float, PyTree
+
+from .interpret import apply, interpret
+
+# With fewer inputs, the bias's included, a layer saves too little to repay its code.
+_MIN_INPUTS = 3
+
+
+class Layer(NamedTuple):
+    weight: int
+    """W's index among the parameters."""
+    axis: int
+    """W's axis that meets x."""
+    site: int
+    """How many operations come before the product."""
+    side: int
+    """Which of the product's operands is W."""
+    bias: int | None = None
+
+    def parts(self, theta: PyTree) -> list[Float[Array, "outputs inputs"]]:
+        """W, and b as a column. Side by side they act on x with a 1 appended."""
+        weight = jnp.moveaxis(theta[self.weight], self.axis, 1)
+        return [weight] if self.bias is None else [weight, theta[self.bias][:, None]]
+
+
+class _Tagged(NamedTuple):
+    """While tracing: a free parameter, or the product of that matrix with a vector."""
+
+    values: Array
+    param: int
+    is_product: bool = False
+    transposed: bool = False
+
+
+def find_layers(traced: Any, free: PyTree) -> list[Layer]:
+    """The layers among the `free` parameters of a traced F(t, y, θ), in their order."""
+    uses: Counter[tuple[int, bool]] = Counter()
+    products: dict[int, Layer] = {}
+    addends: dict[int, int] = {}
+    sites = itertools.count()
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        plain = [x.values if isinstance(x, _Tagged) else x for x in operands]
+        site, name, outputs = next(sites), eqn.primitive.name, apply(eqn, plain)
+        tags = {i: x for i, x in enumerate(operands) if isinstance(x, _Tagged)}
+        if tags and name == "transpose" and eqn.params["permutation"] == (1, 0):
+            flipped = not tags[0].transposed
+            return [tags[0]._replace(values=outputs[0], transposed=flipped)]
+        uses.update((x.param, x.is_product) for x in tags.values())
+        for side, x in tags.items():
+            if (axis := _contracted_axis(eqn, plain, side)) is not None:
+                products[x.param] = Layer(x.param, axis ^ x.transposed, site, side)
+                return [_Tagged(outputs[0], x.param, is_product=True)]
+        if name == "add" and len(tags) == 2:
+            b, z = sorted(tags.values(), key=lambda x: x.is_product)
+            if z.is_product and not b.is_product and z.values.shape == b.values.shape:
+                addends[z.param] = b.param
+        return outputs
+
+    def run(t: Array, y: Array, *params: Array) -> None:
+        tagged = [x if free[i] is None else _Tagged(x, i) for i, x in enumerate(params)]
+        [rate] = interpret(traced, [t, y, *tagged], rule)
+        if isinstance(rate, _Tagged):
+            uses[rate.param, rate.is_product] += 1
+
+    jax.eval_shape(run, *traced.in_avals)
+    biases = {w: b for w, b in addends.items() if uses[w, True] == uses[b, False] == 1}
+    return [
+        layer._replace(bias=biases.get(w))
+        for w, layer in products.items()
+        if uses[w, False] == 1
+        and free[w].shape[layer.axis] + (w in biases) >= _MIN_INPUTS
+    ]
+
+
+def with_shifted_outputs(
+    traced: Any, arguments: list[Array], shifts: dict[Layer, Array]
+) -> tuple[Array, list[Array]]:
+    """F with a shift added to each layer's z, and the vectors that [W b] acted on."""
+    layers, sites, xs = {layer.site: layer for layer in shifts}, itertools.count(), []
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        outputs, layer = apply(eqn, operands), layers.get(next(sites))
+        if layer is None:
+            return outputs
+        x = operands[1 - layer.side]
+        xs.append(x if layer.bias is None else jnp.append(x, jnp.ones(1, x.dtype)))
+        return [outputs[0] + shifts[layer].astype(outputs[0].dtype)]
+
+    return interpret(traced, arguments, rule)[0], xs
+
+
+def _contracted_axis(eqn: JaxprEqn, operands: list[Array], side: int) -> int | None:
+    """The matrix's contracted axis, if this is a real matrix-vector product."""
+    if eqn.primitive.name != "dot_general" or operands[side].ndim != 2:
+        return None
+    vector, axes = operands[1 - side], eqn.params["dimension_numbers"][0][side]
+    real = jnp.issubdtype(vector.dtype, jnp.floating)
+    return axes[0] if real and vector.ndim == 1 and len(axes) == 1 else None

@@ -1,0 +1,209 @@
+"""The sums over stages that give g and h_θθ, their error control and their memory."""
+
+from functools import partial
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import (
+    TOL,
+    assert_close,
+    by_odeint,
+    by_rk4,
+    network,
+    random_layers,
+    temporary_bytes,
+)
+from jax.flatten_util import ravel_pytree
+
+import jaxhess
+from jaxhess._derivatives.layer_blocks import Layers
+from jaxhess._tracing.dense_layers import find_layers
+
+
+def odd_network(y, t, p):
+    """Layers written in three ways, and matrices and vectors that are none."""
+    h = jnp.tanh(p["narrow"] @ y + t)
+    h = jnp.sin(p["bias"] + h @ p["right"]) * p["gain"]
+    h = jax.nn.softplus(p["twice"] @ jnp.tanh(p["twice"] @ h))
+    z = jax.jit(lambda w, h: w.T @ h)(p["transposed"], h)
+    h = jnp.tanh(z + p["beside a skip"]) + z / 10
+    rate = jnp.einsum("ij,j->i", p["einsum"], h) + p["used again"]
+    return rate - jnp.sum(p["squared"] ** 2) * y * p["used again"]
+
+
+SHAPES = {
+    "narrow": (24, 2),
+    "right": (24, 5),
+    "gain": (),
+    "twice": (5, 5),
+    "transposed": (5, 48),
+    "einsum": (2, 48),
+    "squared": (1, 5),
+    "bias": (5,),
+    "beside a skip": (48,),
+    "used again": (2,),
+}
+rng = np.random.default_rng(0)
+ODD = {name: jnp.array(rng.normal(size=shape) / 3) for name, shape in SHAPES.items()}
+
+
+def test_which_matrices_are_layers():
+    def field(t, y, params):
+        return odd_network(y, t, dict(zip(ODD, params, strict=True)))
+
+    params, names = tuple(ODD.values()), dict(enumerate(ODD))
+    layers = find_layers(jax.make_jaxpr(field)(0.0, jnp.zeros(2), params), params)
+    assert [(names[x.weight], x.axis, names.get(x.bias)) for x in layers] == [
+        ("right", 0, "bias"),
+        ("transposed", 0, None),
+        ("einsum", 1, None),
+    ]
+
+
+def test_the_sum_through_layers_agrees_with_plain_autodiff(monkeypatch):
+    """With a transformed input, so that the directions are not coordinates."""
+    flat, unravel = ravel_pytree(ODD)
+    monkeypatch.setattr(Layers, "pay", True)
+
+    def loss(solve, x):
+        params = unravel(x + jnp.roll(x, 1) ** 2 / 10)
+
+        def one(y0, drag):
+            def field(y, t):
+                return odd_network(y, t, params) - drag * y
+
+            return solve(field, y0 * x[0], [0.0, 0.3, 0.5])
+
+        return jnp.sum(
+            jax.vmap(one)(jnp.array([[1.0, 2], [3, -1]]), jnp.array([0.0, 1])) ** 2
+        )
+
+    hessian = jaxhess.hessian(partial(loss, by_odeint))(flat)
+    v = rng.normal(size=flat.size)
+    gradient = jax.grad(partial(loss, partial(by_rk4, steps=50)))
+    assert_close(hessian @ v, jax.jit(lambda: jax.jvp(gradient, (flat,), (v,))[1])())
+
+
+def neural_loss(solve, layers, batch=1):
+    y0s = jnp.linspace(-1, 1, 2 * batch).reshape(batch, 2)
+    return jnp.sum(
+        jax.vmap(lambda y0: solve(network, y0, [0.0, 0.5], layers))(y0s) ** 2
+    )
+
+
+def test_a_thousand_weights_in_chunks_of_one_seven_and_all():
+    x, unravel = ravel_pytree(random_layers(2, 29, 29, 2))
+    assert x.size > 1000
+
+    def loss(solve, x):
+        return neural_loss(solve, unravel(x))
+
+    expected = jax.jit(jax.hessian(partial(loss, partial(by_rk4, steps=10))))(x)
+    memory = []
+    for chunk_size in (1, 7, x.size):
+        hessian = jaxhess.hessian(
+            partial(loss, partial(by_odeint, tol=1e-7)), chunk_size=chunk_size
+        )
+        compiled = jax.jit(hessian).lower(x).compile()
+        assert_close(compiled(x), expected, 1e-5)
+        memory.append(compiled.memory_analysis().temp_size_in_bytes)
+    assert memory[0] < memory[1] < memory[2] / 2
+
+
+def test_a_batch_does_not_cost_a_matrix_for_each_trajectory():
+    layers, batch = random_layers(2, 40, 40, 2), 64
+    matrix = 8 * ravel_pytree(layers)[0].size ** 2
+    hessian = jax.hessian(partial(neural_loss, by_odeint, batch=batch))
+    assert temporary_bytes(hessian, layers) < batch / 4 * matrix
+
+
+@pytest.mark.parametrize("states", ["stored", "reverse"])
+def test_error_control_covers_a_block_that_nothing_else_feels(states):
+    """At x = 0 the state and its first derivatives stand still; F_θθ oscillates."""
+
+    def end(x):
+        def field(y, t):
+            return x[0] * x[1] * jnp.cos(40 * t)
+
+        return by_odeint(field, 1.0, [0.0, 3.0], states=states)[-1]
+
+    expected = np.sin(120) / 40 * np.array([[0, 1], [1, 0]])
+    assert_close(jaxhess.hessian(end)(jnp.zeros(2)), expected)
+
+
+@pytest.mark.parametrize("states", ["stored", "reverse"])
+def test_a_long_gradient_and_its_derivative(states):
+    x, unravel = ravel_pytree(random_layers(2, 24, 24, 2))
+    v = rng.normal(size=x.size)
+
+    def loss(solve, x):
+        def one(y0):
+            return solve(network, y0 * x[0], [0.0, 0.2, 0.2, 0.5], unravel(x))
+
+        return jnp.sum(jax.vmap(one)(jnp.array([[1.0, 2], [3, -1]])) ** 3)
+
+    def derivatives(solve):
+        return jax.jit(lambda: jax.jvp(jax.grad(partial(loss, solve)), (x,), (v,)))()
+
+    expected = derivatives(partial(by_rk4, steps=50))
+    assert_close(derivatives(partial(by_odeint, states=states)), expected)
+
+
+def test_error_control_covers_each_entry_of_a_long_gradient():
+    """The state stands still, and only one entry oscillates. One lane fails."""
+
+    def end(x, entry, y0):
+        def field(y, t):
+            return x[entry] * jnp.cos(40 * t) + x[0]
+
+        return by_odeint(field, y0, [0.0, 3.0], throw=False)[-1]
+
+    entries, y0s = jnp.arange(1, 600, 37), jnp.ones(17).at[-1].set(jnp.nan)
+    gradients = jax.vmap(jax.grad(end), (None, 0, 0))(jnp.zeros(600), entries, y0s)
+    expected = np.sin(120) / 40 * np.eye(600)[entries] + 3 * np.eye(600)[0]
+    assert_close(gradients[:-1], expected[:-1], 1e-8)
+    assert np.isnan(gradients[-1]).all()
+
+
+def test_a_control_that_is_looked_up_by_time():
+    """Each entry acts for a moment, between jumps that the solver is not told of."""
+    size = 520
+
+    def end(u):
+        def field(y, t):
+            return u[jnp.minimum((t * size).astype(int), size - 1)] - y
+
+        return by_odeint(field, 1.0, [0.0, 1.0])[-1]
+
+    expected = np.diff(np.exp(np.linspace(-1, 0, size + 1)))
+    np.testing.assert_allclose(jax.grad(end)(jnp.zeros(size)), expected, atol=1e3 * TOL)
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+def test_lanes_that_leave_their_windows_at_different_times(fixed):
+    """The slowest oscillator fits in one window, and the fastest needs many."""
+    speeds, horizons = np.array([0.1, 3, 20]), np.array([0.2, 1.1, 4.3])
+
+    def end(x, speed, horizon):
+        def field(t, y, _):
+            return speed * x.mean() * jnp.stack([y[1], -y[0]])
+
+        adaptive = diffrax.PIDController(TOL, TOL)
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            diffrax.Tsit5(),
+            0.0,
+            horizon,
+            2e-3,
+            jnp.array([1.0, 0.0]),
+            stepsize_controller=diffrax.ConstantStepSize() if fixed else adaptive,
+            adjoint=jaxhess.HessianAdjoint(),
+        ).ys[0, 0]
+
+    gradients = jax.vmap(jax.grad(end), (None, 0, 0))(jnp.ones(600), speeds, horizons)
+    angles = speeds * horizons
+    expected = np.outer(-angles * np.sin(angles), np.ones(600) / 600)
+    np.testing.assert_allclose(gradients, expected, rtol=1e-6)
