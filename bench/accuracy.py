@@ -1,4 +1,4 @@
-"""The derivatives' errors against the tolerance, on problems with closed forms."""
+"""The Hessian's error against the tolerance, on problems with closed forms."""
 
 from collections.abc import Callable
 from functools import partial
@@ -69,21 +69,17 @@ CASES["Stiff at rate 1e5, Kvaerno5"] = CASES["Contracting at rate 50"]._replace(
 )
 
 
-def loss(case: Case, x: Array, tol: float) -> Array:
-    options = {"rtol": tol, "atol": tol, "solver": case.solver}
+def loss(case: Case, states: str, x: Array, tol: float) -> Array:
+    options = {"rtol": tol, "atol": tol, "solver": case.solver, "states": states}
     ys = jaxhess.odeint(case.field, case.start(x), [0.0, case.end], x, **options)
     return ys[-1, -1] ** 2
 
 
-def errors(case: Case, order: int) -> list[float]:
+def errors(case: Case, states: str) -> list[float]:
     """In units of x, so that entries for small and for large inputs count alike."""
-    x = jnp.array(case.x)
-    if order == 1:
-        units, stock, ours = x, jax.grad, jax.jit(jax.grad(partial(loss, case)))
-    else:
-        units, stock = np.outer(x, x), jax.hessian
-        ours = jaxhess.hessian(partial(loss, case))
-    exact = units * stock(lambda x: case.exact(x) ** 2)(x)
+    x, ours = jnp.array(case.x), jaxhess.hessian(partial(loss, case, states))
+    units = np.outer(x, x)
+    exact = units * jax.hessian(lambda x: case.exact(x) ** 2)(x)
     misses = [np.abs(units * ours(x, tol) - exact).max() for tol in TOLERANCES]
     return [float(miss / np.abs(exact).max()) for miss in misses]
 
@@ -91,11 +87,11 @@ def errors(case: Case, order: int) -> list[float]:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     rows = [
-        [name, derivative, *map(power, errors(case, order))]
+        [name, passes, *map(power, errors(case, states))]
         for name, case in CASES.items()
-        for order, derivative in [(1, "gradient"), (2, "Hessian")]
+        for states, passes in [("auto", "forward"), ("stored", "backward")]
     ]
-    print(table(["Problem", "Derivative", *map(power, TOLERANCES)], rows))
+    print(table(["Problem", "Passes", *map(power, TOLERANCES)], rows))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import add, unpack
 from .._problem.problem import Inputs, Problem
@@ -87,6 +87,19 @@ class Request(NamedTuple):
         directions = fit(directions, resized(directions, axis, self.size))
         many = jax.vmap(one, axis, axis)
         return in_chunks(many, directions, axis, self.size, chunk or self.size)
+
+
+def times(
+    directions: Float[Array, "*batch size"], matrix: Float[Array, "size results"]
+) -> Float[Array, "*batch results"]:
+    """A dense Hessian asks for coordinate directions, which only pick out rows."""
+    first = jnp.argmax(directions != 0, -1, keepdims=True)
+    others = jnp.expand_dims(jnp.arange(len(matrix)), range(first.ndim - 1)) != first
+    return jax.lax.cond(
+        (others & (directions != 0)).any(),
+        lambda: directions @ matrix,
+        lambda: jnp.take_along_axis(directions, first, -1) * matrix[first[..., 0]],
+    )
 
 
 def contract(matrix: PyTree, vector: PyTree) -> Array | int:

@@ -1,160 +1,146 @@
 """The sum for h_θθ, factored through the field's dense layers.
 
 A shift of a layer's parameters acts only through ε = δW x + δb, so autodiff need only
-cover the short vector u of all the ε and the remaining parameters. With E = ∂u/∂θ and
-λ = ∂(σ·F)/∂ε,
+cover the short vector u of all the ε and the remaining parameters. With λ = ∂(σ·F)/∂ε,
+the block of σ·F_θθ for a layer and a later one, marked ′, is
 
-    −h_θθ' = G + Gᵀ,   G = Eᵀ (½ σ·F_uu E + Σ_layers λ ⊗ x_uᵀ + F_uᵀ h_yθ).
+    (x ⊗ x′)(σ·F_εε′) + (x ⊗ λ′)(∂x′/∂ε).
 
-E repeats x along a diagonal, so the sum of G over nodes is one matrix product.
+The sum of each term over nodes is one matrix product, and so is that of F_θᵀρ.
 """
 
 import itertools
-from collections.abc import Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Field
-from .._tracing.contractions import matmul
 from .._tracing.dense_layers import find_layers, with_shifted_outputs
 from .._tracing.jacobian import jacobian
 
-Blocks = list[list[Float[Array, "inputs outputs other_inputs other_outputs"]]]
-"""G, for each pair of groups. The groups are the layers, then any other parameters."""
-
-# With so few inputs, a product for each term beats adding the terms up node by node.
-_FEW_INPUTS = 8
+# Writing an entry to memory and reading it back costs about so many multiplications.
+_MEMORY_COST = 90
 
 
 class Layers:
-    """The layers among the `free` parameters of a field. The arguments are shapes."""
+    """The layers among the `free` parameters of a field. The arguments are shapes.
+
+    The parameters fall into groups: any that are in no layer, as if their x were 1, and
+    then each layer's.
+    """
 
     def __init__(
         self, field: Field, t: Any, y: Any, params: PyTree, free: PyTree
     ) -> None:
         self.traced = jax.make_jaxpr(field)(t, y, params)
-        self.free, self.dtype = free, y.dtype
+        self.free, self.size, self.dtype = free, size_of(free), y.dtype
         self.layers = find_layers(self.traced, free)
-        self.shapes = jax.eval_shape(self.parts, free)
+        taken = {i for layer in self.layers for i in (layer.weight, layer.bias)}
+        self.others = tuple(None if i in taken else x for i, x in enumerate(free))
+        counter = itertools.count()
+        places = jax.tree.map(
+            lambda x: np.fromiter(counter, int, x.size).reshape(x.shape), free
+        )
+        groups = [layer.matrix(places).T for layer in self.layers]
+        if size_of(self.others):
+            rest = [x for i, x in enumerate(places) if self.others[i] is not None]
+            groups.insert(0, np.concatenate(rest, None)[None])
+        self.groups = groups
+        """For each, where its entries lie among the parameters, as (inputs, outputs)."""
+        ends = np.cumsum([0, *(group.shape[1] for group in groups)])
+        self.spans = list(itertools.starmap(slice, itertools.pairwise(ends)))
+        self.width = int(ends[-1])
+        """The length of u."""
 
     @property
     def pay(self) -> bool:
         """Whether u is enough shorter than θ to repay the longer compilation."""
-        return 2 * self._spans()[-1].stop + 64 <= size_of(self.free)
-
-    def parts(self, theta: PyTree) -> list[list[Float[Array, "outputs inputs"]]]:
-        """Each group's matrices. The others' is a column, as if its x were 1."""
-        rest = pack(self._others(theta), self.dtype)[:, None]
-        groups = [layer.parts(theta) for layer in self.layers]
-        return [*groups, [rest]] if rest.size else groups
-
-    def zeros(self) -> Blocks:
-        sizes = [(sum(x.shape[1] for x in xs), xs[0].shape[0]) for xs in self.shapes]
-        return [[jnp.zeros(a + b, self.dtype) for b in sizes] for a in sizes]
+        return 2 * self.width + 64 <= self.size
 
     def factors(self, params: PyTree, node: Any) -> PyTree:
         """What one node contributes, before any product of size P²."""
-        others, spans = self._others(self.free), self._spans()
-        sigma, h_ytheta = node.sigma, node.rho
+        spans = self.spans[len(self.spans) - len(self.layers) :]
 
         def local(u: Array) -> tuple[Array, PyTree]:
-            *shifts, rest = jnp.split(u, [x.stop for x in spans[: len(self.layers)]])
-            pairs = zip(params, unpack(rest, others), strict=True)
+            rest, *shifts = jnp.split(u, [span.start for span in spans])
+            pairs = zip(params, unpack(rest, self.others), strict=True)
             moved = [p if change is None else p + change for p, change in pairs]
             rate, xs = with_shifted_outputs(
                 self.traced,
                 [node.t, node.y, *moved],
                 dict(zip(self.layers, shifts, strict=True)),
             )
-            xs = [x.astype(self.dtype) for x in [*xs, jnp.ones(1)]]
-            return sigma @ rate, (rate, xs)
+            xs = [jnp.ones(1)] * bool(rest.size) + xs
+            return node.sigma @ rate, (rate, [x.astype(self.dtype) for x in xs])
 
-        origin = jnp.zeros(spans[-1].stop, self.dtype)
-        (lam, (_, xs)), (f_uu, (f_u, xs_u)) = jacobian(
-            jax.grad(local, has_aux=True), origin
+        gradient = jax.grad(local, has_aux=True)
+        (lam, (_, xs)), slopes = jacobian(gradient, jnp.zeros(self.width, self.dtype))
+        return [node.weight * x for x in xs], xs, lam, *slopes, node.rho
+
+    def sums(self, factors: PyTree) -> PyTree:
+        """Over a stack of nodes: each group's rows of F_θᵀρ, and the blocks' terms."""
+        weighted, xs, lam, f_uu, (f_u, xs_u), rho = factors
+
+        def rows(x: Array, f_u: Array) -> Array:
+            if (f_u.shape[2] - 1) * x.shape[1] > _MEMORY_COST:
+                return jnp.einsum("ni,nap->iap", x, f_u @ rho)
+            f_theta = x.T[:, None, :, None] * f_u.swapaxes(0, 1)[None]
+            return jnp.tensordot(f_theta, rho)
+
+        def terms(row: int, column: int) -> list[Array]:
+            a, b, x = self.spans[row], self.spans[column], weighted[row]
+            pairs, bends = _outer(x, xs[column]), f_uu[:, a, b]
+            if row == column:
+                return [_over_nodes(_triangle(pairs), _triangle(bends))]
+            feeds = _over_nodes(_outer(x, lam[:, b]), xs_u[column][:, a])
+            return [_over_nodes(pairs, bends), feeds]
+
+        upper = itertools.combinations_with_replacement(range(len(xs)), 2)
+        return (
+            [rows(x, f_u[:, a]) for x, a in zip(weighted, self.spans, strict=True)],
+            {pair: terms(*pair) for pair in upper},
         )
-        h_parts = jax.vmap(self.parts)(unpack(h_ytheta, self.free))
-        hs = [jnp.concatenate(xs, 2, self.dtype).mT for xs in h_parts]
-        return node.weight, xs, xs_u, lam, f_uu, f_u, hs
 
-    def blocks(self, factors: PyTree) -> Blocks:
-        """Σ w G over a stack of nodes."""
-        weights, xs, xs_u, lam, f_uu, f_u, hs = factors
-        spans, rest = self._spans(), len(self.layers)
+    def matrix(self, sums: PyTree) -> Float[Array, "free free"]:
+        """h_θθ."""
+        (rows, terms), groups = sums, self.groups
 
         def block(row: int, column: int) -> Array:
-            a, b, h = spans[row], spans[column], hs[column]
-            left, right = weights[:, None] * xs[row], xs[column] / 2
-            # A layer's input depends only on earlier layers and the other parameters.
-            feeds = column != rest and (row < column or row == rest)
-            if left.shape[1] <= _FEW_INPUTS:
-                total = _over_nodes("nad,ni,ndjb", f_u[:, a], left, h)
-                total += _over_nodes("ni,nj,nab", left, right, f_uu[:, a, b])
-                if feeds:
-                    total += _over_nodes(
-                        "ni,nb,naj", left, lam[:, b], xs_u[column][:, a]
-                    )
-                return total
-            inner = f_uu[:, a, None, b] * right[:, None, :, None]
-            inner += jax.vmap(matmul)(f_u[:, a], jax.lax.collapse(h, 2)).reshape(
-                inner.shape
-            )
-            if feeds:
-                inner += xs_u[column][:, a, :, None] * lam[:, None, None, b]
-            return jnp.einsum("ni,najb->iajb", left, inner)
+            shape = groups[row].size, groups[column].size
+            if row > column:
+                return jnp.zeros(shape, self.dtype)
+            if row == column:
+                i, a = map(_places_in_triangle, groups[row].shape)
+                return (
+                    terms[row, row][0][:, a][i].transpose(0, 2, 1, 3).reshape(shape) / 2
+                )
+            bends, feeds = terms[row, column]
+            bends, feeds = bends.transpose(0, 2, 1, 3), feeds.transpose(0, 2, 3, 1)
+            return (bends + feeds).reshape(shape)
 
-        groups = range(len(spans))
-        return [[block(row, column) for column in groups] for row in groups]
-
-    def multiply(self, blocks: Blocks, directions: PyTree) -> PyTree:
-        """(G + Gᵀ) times each of a stack of directions."""
-
-        def flatten(theta: PyTree) -> Array:
-            return pack(self.parts(theta), self.dtype)
-
-        def matrix(row: int, i: slice, column: int, j: slice) -> Array:
-            piece = blocks[row][column][i, :, j].transpose(1, 0, 3, 2)
-            return piece.reshape(piece.shape[0] * piece.shape[1], -1)
-
-        parts = [
-            (group, inputs)
-            for group, xs in enumerate(self.shapes)
-            for inputs in _slices(x.shape[1] for x in xs)
-        ]
-        half = jnp.block([[matrix(*row, *column) for column in parts] for row in parts])
-        products = _times(jax.vmap(flatten)(directions), half + half.T)
-        return jax.vmap(jax.linear_transpose(flatten, self.free))(products)[0]
-
-    def _others(self, theta: PyTree) -> PyTree:
-        taken = {i for layer in self.layers for i in (layer.weight, layer.bias)}
-        return tuple(None if i in taken else x for i, x in enumerate(theta))
-
-    def _spans(self) -> list[slice]:
-        """Where each group lies in u."""
-        return _slices(xs[0].shape[0] for xs in self.shapes)
+        every, order = range(len(groups)), np.argsort(np.concatenate(groups, None))
+        blocks = jnp.block([[block(row, column) for column in every] for row in every])
+        rows = jnp.concatenate([jax.lax.collapse(x, 0, 2) for x in rows])
+        half = (blocks[:, order] + rows)[order]
+        return half + half.T
 
 
-def _slices(lengths: Iterable[int]) -> list[slice]:
-    ends = itertools.accumulate(lengths, initial=0)
-    return [slice(*span) for span in itertools.pairwise(ends)]
+def _outer(a: Array, b: Array) -> Array:
+    return a[:, :, None] * b[:, None]
 
 
-def _over_nodes(indices: str, *factors: Array) -> Array:
-    """One term of a block: the first two factors' outer product, times the third."""
-    return jnp.einsum(f"{indices}->iajb", *factors, optimize=[(0, 1), (0, 1)])
+def _over_nodes(a: Array, b: Array) -> Array:
+    return jnp.tensordot(jnp.moveaxis(a, 0, -1), b, 1)
 
 
-def _times(
-    directions: Float[Array, "count size"], matrix: Float[Array, "size size"]
-) -> Float[Array, "count size"]:
-    """A dense Hessian asks for coordinate directions, which only pick out rows."""
+def _triangle(matrices: Float[Array, "nodes size size"]) -> Float[Array, "nodes half"]:
+    return matrices[:, *np.tril_indices(matrices.shape[1])]
 
-    def pick() -> Array:
-        return directions.sum(1)[:, None] * matrix[jnp.argmax(directions != 0, 1)]
 
-    coordinates = (jnp.count_nonzero(directions, 1) <= 1).all()
-    return jax.lax.cond(coordinates, pick, lambda: directions @ matrix)
+def _places_in_triangle(size: int) -> np.ndarray:
+    low, high = np.sort(np.indices((size, size)), 0)
+    return high * (high + 1) // 2 + low

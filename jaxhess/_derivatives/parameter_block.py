@@ -8,11 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import add, pack, size_of
+from .._problem.flatten import add, pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
-from .._solve.batches import Shares, batch_shape, per_lane, unbatched
-from .directions import Request
-from .layer_blocks import Blocks, Layers
+from .._solve.batches import (
+    Shares,
+    batch_shape,
+    per_lane,
+    resized,
+    unbatched,
+    while_any_lane,
+)
+from .directions import Request, times
+from .layer_blocks import Layers
+
+# A batch of nodes has about so many second derivatives in the layers' outputs.
+_CACHED = 2**19
 
 
 class Nodes(NamedTuple):
@@ -39,7 +49,7 @@ class NoSum:
     def zero(self) -> None:
         return None
 
-    def add(self, total: None, nodes: Nodes) -> None:
+    def add(self, total: None, nodes: Nodes, last: Array) -> None:
         return None
 
     def finish(self, total: None) -> None:
@@ -58,7 +68,7 @@ class DirectSum:
     def zero(self) -> Inputs:
         return jax.tree.map(jnp.zeros_like, self.request.like)
 
-    def add(self, total: Inputs, nodes: Nodes) -> Inputs:
+    def add(self, total: Inputs, nodes: Nodes, last: Array) -> Inputs:
         # Few enough directions at a time for the field's intermediates to stay cached.
         chunk = max(64 * self.lot // max(nodes.weight.size, 1), 8)
 
@@ -72,62 +82,88 @@ class DirectSum:
 
 
 class LayerSum:
-    """Forms h_θθ through the field's dense layers, and multiplies once at the end."""
+    """Forms h_θθ through the field's dense layers, and multiplies once at the end.
 
-    lot = 24
-    """Few enough nodes for the factor that G sums over to stay cached."""
+    Nodes that count for anything wait in a queue, until they make up a full batch.
+    """
 
-    def __init__(self, problem: Problem, request: Request, layers: Layers) -> None:
-        self.problem, self.request, self.layers = problem, request, layers
+    lot = 1
+
+    def __init__(
+        self, problem: Problem, request: Request, layers: Layers, nodes: int
+    ) -> None:
+        self.request, self.layers = request, layers
         self.shares = Shares(problem, request.rank)
+        self.params = self.shares.split(problem.inputs.params)
+        self.batch = min(max(_CACHED // layers.width**2, 24), DirectSum.lot)
+        self.capacity = self.batch + nodes // self.shares.count
+        self.rho = problem.inputs.y0.shape[-1], layers.size
+        self.sums = jax.jit(self._sums)
 
-    def zero(self) -> Blocks:
-        return jax.vmap(self.layers.zeros, axis_size=self.shares.count)()
+    def zero(self) -> PyTree:
+        def blank(*shape: int, dtype: Any = self.layers.dtype) -> Array:
+            return jnp.zeros((self.shares.count, self.capacity, *shape), dtype)
 
-    def add(self, total: Blocks, nodes: Nodes) -> Blocks:
-        params, nodes = self.shares.split((self.problem.inputs.params, nodes))
-        return per_lane(self._add_share, 1)(total, params, nodes)
+        vector, lane = blank(self.rho[0]), (blank(dtype=jnp.int32),) * self.request.rank
+        queue = lane, Nodes(blank(), blank(), vector, vector, blank(*self.rho))
+        params, batch = unbatched((self.params, resized(queue, 1, self.batch)), 1)
+        sums = self.sums.eval_shape(params, batch)
+        sums = jax.tree.map(lambda x: jnp.zeros((len(vector), *x.shape), x.dtype), sums)
+        return sums, queue, jnp.zeros(len(vector), jnp.int32)
 
-    def _add_share(self, total: Blocks, params: PyTree, nodes: Nodes) -> Blocks:
-        shape, rank = nodes.weight.shape, self.request.rank
-        size = math.prod(shape)
-        lots = -(-size // self.lot)
+    def add(self, total: PyTree, nodes: Nodes, last: Array) -> PyTree:
+        """After the `last` nodes for a while, the queue is emptied."""
+        add_share = partial(self._add_share, jnp.where(last, 1, self.batch))
+        return per_lane(add_share, 1)(total, self.params, self.shares.split(nodes))
 
-        def factors(index: Array) -> PyTree:
-            place = jnp.unravel_index(index, shape)
-            node = _at(nodes, place)
-            node = node._replace(weight=jnp.where(index < size, node.weight, 0))
-            return self.layers.factors(_at(params, place[:rank]), node)
+    def _add_share(
+        self, enough: Array, total: PyTree, params: PyTree, nodes: Nodes
+    ) -> PyTree:
+        (sums, queue, count), (entries, live) = total, self._live_first(nodes)
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=count, axis=0)
+        queue = jax.tree.map(put, queue, entries)
 
-        def add_lot(total: Blocks, indices: Array) -> tuple[Blocks, None]:
-            return add(total, self.layers.blocks(jax.vmap(factors)(indices))), None
+        def add_batch(carry: PyTree) -> PyTree:
+            sums, count = carry
+            # A short batch repeats a real node, so that all stays finite.
+            index = count - 1 - jnp.arange(self.batch)
+            place, node = jax.tree.map(lambda x: x[jnp.maximum(index, 0)], queue)
+            node = node._replace(weight=jnp.where(index >= 0, node.weight, 0))
+            more = self.sums(params, (place, node))
+            return add(sums, more), jnp.maximum(count - self.batch, 0)
 
-        indices = jnp.arange(lots * -(-size // lots)).reshape(lots, -1)
-        return jax.lax.scan(add_lot, total, indices)[0]
+        start = sums, count + live
+        sums, count = while_any_lane(lambda x: x[1] >= enough, add_batch, start)
+        return sums, queue, count
 
-    def finish(self, total: Blocks) -> Inputs:
-        request, total = self.request, jax.tree.map(lambda x: x.sum(0), total)
+    def _live_first(self, nodes: Nodes) -> tuple[PyTree, Array]:
+        """Each node with its lane, and how many of them are not zero."""
+        felt = (nodes.sigma != 0).any(-1) | (nodes.rho != 0).any((-2, -1))
+        live = (felt & (nodes.weight != 0)).ravel()
+        place = jnp.unravel_index(jnp.argsort(~live).astype(jnp.int32), felt.shape)
+        return (place[:-1], _at(nodes, place)), live.sum(dtype=jnp.int32)
+
+    def _sums(self, params: PyTree, entries: PyTree) -> PyTree:
+        def factors(lane: tuple[Array, ...], node: Nodes) -> PyTree:
+            return self.layers.factors(_at(params, lane), node)
+
+        return self.layers.sums(jax.vmap(factors)(*entries))
+
+    def finish(self, total: PyTree) -> Inputs:
+        matrix = self.layers.matrix(jax.tree.map(lambda x: x.sum(0), total[0]))
+        request, free = self.request, self.layers.free
         batch = batch_shape(request.like, request.rank)
-
-        def stacked(x: PyTree, given: Array | None) -> Array | None:
-            if x is None:
-                return None
-            rows = jnp.zeros((), x.dtype) if given is None else given
-            return jax.lax.collapse(
-                jnp.broadcast_to(rows, batch + x.shape), 0, len(batch)
-            )
-
-        directions = tuple(map(stacked, self.layers.free, request.directions.params))
-        pairs = zip(
-            self.layers.multiply(total, directions), request.like.params, strict=True
+        zeros = jax.tree.map(lambda x: jnp.zeros(batch + x.shape, x.dtype), free)
+        directions = per_lane(partial(pack, dtype=matrix.dtype), request.rank)(
+            add(zeros, request.directions.params)
         )
-        params = tuple(
-            None if like is None else x.reshape(like.shape) for x, like in pairs
-        )
-        return Inputs(None, params)
+        products = Inputs(None, unpack(times(directions, matrix), free))
+        return products.pick(request.like)
 
 
-def choose_sum(problem: Problem, lanes: tuple[int, ...], request: Request) -> Any:
+def choose_sum(
+    problem: Problem, lanes: tuple[int, ...], stages: int, request: Request
+) -> Any:
     """Layers need one h_θθ for all the `lanes`, and enough directions to repay it."""
     request, rank = request.in_parameters(), request.rank
     if not (size_of(request.directions) and size_of(request.like)):
@@ -143,7 +179,7 @@ def choose_sum(problem: Problem, lanes: tuple[int, ...], request: Request) -> An
         t = jax.ShapeDtypeStruct((), y0.dtype)
         layers = Layers(problem.field, t, y0, params, unbatched(free, rank))
         if layers.pay:
-            return LayerSum(problem, request, layers)
+            return LayerSum(problem, request, layers, math.prod(lanes) * stages)
     return DirectSum(problem, request)
 
 

@@ -44,8 +44,8 @@ def hessian_products(
     sides = jax.tree.map(lambda _: True, (request.directions, request.like))
     path = Path(problem, tape, [], False, sides)
     shape = batch_shape((path, cotangents), rank)
-    summer = choose_sum(problem, shape, request)
     assert problem.tableau is not None
+    summer = choose_sum(problem, shape, problem.tableau.b.size, request)
     group = -(-summer.lot // (max(math.prod(shape), 1) * problem.tableau.b.size))
 
     def cross(window: Window, carry: PyTree) -> PyTree:
@@ -54,9 +54,11 @@ def hessian_products(
         def take_group(i: Array, carry: PyTree) -> PyTree:
             back = partial(_steps_back, marks, group * i + np.arange(group))
             ahead, nodes = per_lane(back, rank)(path, window, seeds, carry[0])
-            return spread(ahead, shape), summer.add(carry[1], spread(nodes, shape))
+            total = summer.add(carry[1], spread(nodes, shape), i == groups - 1)
+            return spread(ahead, shape), total
 
-        return jax.lax.fori_loop(0, -(-window.count.max() // group), take_group, carry)
+        groups = -(-window.count.max() // group)
+        return jax.lax.fori_loop(0, groups, take_group, carry)
 
     def begin(path: Path, cotangents: Array) -> PyTree:
         sigma, size = unstepped(path, cotangents), size_of(path.problem.free(marks))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import add, pack, size_of, unpack
+from .._problem.flatten import add, pack, size_of
 from .._problem.problem import Inputs, Problem
 from .._solve.failures import report
 from .._solve.lifting import lift_all
@@ -29,14 +29,17 @@ def tangents(problem: Problem, tape: Tape, directions: Sequence[Inputs]) -> PyTr
     return _outputs(problem, scheme, tape, "tangent pass")
 
 
-def sensitivities(problem: Problem, tape: Tape, marks: Inputs) -> Inputs:
-    """S = ∂y/∂x for each marked input x. Each leaf has the shape (outputs, dim, *x)."""
+def sensitivities(
+    problem: Problem, tape: Tape, marks: Inputs
+) -> Float[Array, "outputs dim inputs"]:
+    """S = ∂y/∂x for the marked inputs x."""
     free, dim = problem.inputs.pick(marks), problem.inputs.y0.size
     if problem.explicit_tableau and not marks.timed and size_of(free) >= max(dim, 8):
-        _, s = _outputs(problem, _by_matrices(problem, free), tape, "sensitivity pass")
-        return unpack(s, free)
+        return _outputs(problem, _by_matrices(problem, free), tape, "sensitivity pass")[
+            1
+        ]
     scheme = lift_all(problem, derivative_scheme(problem, marks.timed), marks)
-    return unpack(_outputs(problem, scheme, tape, "sensitivity pass")[1].mT, free)
+    return _outputs(problem, scheme, tape, "sensitivity pass")[1].mT
 
 
 def second_sensitivities(

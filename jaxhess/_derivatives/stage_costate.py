@@ -23,7 +23,7 @@ from .._solve.batches import batch_shape, fit, per_lane, spread
 from .._solve.failures import OK, Status
 from .._solve.lifting import lift_function
 from .._solve.replay import Path, backwards
-from .._solve.tolerances import SLACK, kink_discount
+from .._solve.tolerances import kink_discount
 from .._solve.windows import Window
 from .._tracing.contractions import without_transposes
 from .._tracing.hoisting import hoist
@@ -33,6 +33,8 @@ from .stages import costate_step, outer
 
 # Steps are taken back in groups, which hold so many steps or entries over all lanes.
 _GROUP_STEPS, _GROUP_ENTRIES = 4, 128
+# So many tolerances for each step may a gradient err by, before the pass is done again.
+_SLACK = 3
 
 
 def through_stages(
@@ -189,8 +191,8 @@ def _too_coarse(
 ) -> Bool[Array, ""]:
     """Whether any entry errs by more than the steps' tolerances add up to."""
     rtol, atol = path.problem.stepping.derivative_tolerances
-    steps = SLACK * path.tape.mesh.steps
-    floor = steps * atol * abs(cotangents).sum(-2).max(-1, initial=0)
+    steps = _SLACK * path.tape.mesh.steps
+    floor = steps * atol * abs(cotangents).sum((-2, -1))
 
     def exceeds(error: Array, gradient: Array, x: Array) -> Array:
         lane = jax.ShapeDtypeStruct(error.shape[:rank], error.dtype)

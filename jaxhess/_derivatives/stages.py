@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.tableaus import Tableau
+from .._tracing.kernels import in_one_kernel
 from .._tracing.rows import row
 
 
@@ -19,13 +20,8 @@ def tangent_step(
 ) -> Float[Array, "stages+1 ..."]:
     """Zᵢ = z + Σ aᵢⱼ push(Zⱼ), and after them the step's end."""
     weights = np.vstack([tableau.a, tableau.b]).T.astype(z.dtype)
-
-    def stage(zs: Array, data: PyTree) -> tuple[Array, None]:
-        i, weights, given = data
-        return zs + outer(weights, push(given, row(zs, i))), None
-
     start = jnp.broadcast_to(z, (weights.shape[1], *z.shape))
-    return jax.lax.scan(stage, start, (np.arange(len(weights)), weights, stages))[0]
+    return _recur(lambda *x: (push(*x), None), weights, start, stages, False)[0]
 
 
 def costate_step(
@@ -40,16 +36,29 @@ def costate_step(
     `pull` has a second result, which comes back stacked over the stages.
     """
     weights = np.c_[tableau.a, np.ones(len(tableau.b))].astype(sigma.dtype)
-
-    def stage(kappas: Array, data: PyTree) -> tuple[Array, PyTree]:
-        i, weights, given = data
-        nu, kept = pull(given, row(kappas, i))
-        return kappas + outer(weights, nu), kept
-
     start = seeds + outer(np.append(tableau.b, 1).astype(sigma.dtype), sigma)
-    data = np.arange(len(weights)), weights, stages
-    kappas, kept = jax.lax.scan(stage, start, data, reverse=True)
+    kappas, kept = _recur(pull, weights, start, stages, True)
     return kappas[-1], kept
+
+
+def _recur(
+    fn: Callable[..., PyTree], weights: np.ndarray, xs: Array, stages: PyTree, back: bool
+) -> tuple[Array, PyTree]:
+    """Stage i reads xᵢ, and adds its result to each xⱼ with the weight (i, j)."""
+
+    # A result is added a turn late, or XLA would compute it again for each j.
+    def stage(carry: tuple[Array, ...], data: PyTree) -> tuple[PyTree, PyTree]:
+        (xs, shares, result), (i, weights, given) = carry, data
+        xs += outer(shares, result)
+        result, kept = fn(given, row(xs, i))
+        return (xs, weights, result), kept
+
+    start = xs, jnp.zeros(len(xs), xs.dtype), jnp.zeros_like(xs[0])
+    data = np.arange(len(weights)), weights, stages
+    (xs, shares, result), kept = in_one_kernel(
+        lambda: jax.lax.scan(stage, start, data, reverse=back)
+    )
+    return xs + outer(shares, result), kept
 
 
 def outer(weights: Array | np.ndarray, x: Array) -> Array:

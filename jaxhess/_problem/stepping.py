@@ -38,6 +38,8 @@ class Stepping(eqx.Module):
 
     controller: Controller
     end: Float[Array, ""]
+    near_end: Float[Array, ""]
+    """A step that would end after this time goes on to the end, as in diffrax."""
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     max_dt: Float[Array, ""]
@@ -59,6 +61,11 @@ class Stepping(eqx.Module):
     def step_cap(self) -> float:
         """Even a solve with no cap must end: a chattering one would run for ever."""
         return 10**7 if self.max_steps == math.inf and self.adaptive else self.max_steps
+
+    @property
+    def unbroken(self) -> bool:
+        """Whether there is no time before the end on which a step must end."""
+        return not (self.implicit or self.breaks.size or self.controller.jumps)
 
     @property
     def refines(self) -> bool:
@@ -118,6 +125,8 @@ def make_stepping(
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
     (breaks, inner), epsilon = _breaks(controller), _epsilon(start.y0)
 
+    end = jax.lax.stop_gradient(end).astype(dtype)
+
     def setting(name: str, default: float) -> Array:
         value = getattr(inner, name, None)
         values = jax.tree.leaves(default if value is None else value)
@@ -125,7 +134,9 @@ def make_stepping(
 
     stepping = Stepping(
         controller=_flat_controller(start, controller, dtype, *started),
-        end=end.astype(dtype),
+        end=end,
+        near_end=end
+        - 100 * jnp.nan_to_num(end - jnp.nextafter(end, -jnp.inf), posinf=0),
         rtol=reachable(setting("rtol", epsilon**0.5), start.y0),
         atol=setting("atol", epsilon**0.5),
         max_dt=setting("dtmax", jnp.inf),

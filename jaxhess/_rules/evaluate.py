@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._derivatives.costate import costate
-from .._derivatives.directions import Request, contract
+from .._derivatives.directions import Request, contract, times
 from .._derivatives.paper.hessian_ode import hessian_ode_products
 from .._derivatives.paper.reversal import reverse_costate
 from .._derivatives.second_order import hessian_products
 from .._derivatives.sensitivities import second_sensitivities, sensitivities, tangents
-from .._problem.flatten import add, pack, shapes_of, size_of
+from .._problem.flatten import add, pack, shapes_of, size_of, unpack
 from .._problem.problem import Inputs, Problem
 from .._solve.batches import batch_shape, fit, in_chunks, per_lane, resized, unbatched
 from .._solve.tape import Tape
@@ -53,7 +53,7 @@ def evaluate(form: Form) -> PyTree:
         if _dense_pays(form, count) and not (
             form.problem.stepping.implicit or form.timed
         ):
-            if form.options.method == "dp" or form.problem.states == "reverse":
+            if _hessian_ode_pays(form, request):
                 return hessian_ode_products(*arguments, form.options.flow_curvature)
             if form.problem.explicit_tableau:
                 return hessian_products(*arguments)
@@ -98,6 +98,18 @@ def _dense_pays(form: Form, directions: int) -> bool:
     return directions >= max(form.tape.ys.shape[-1], 2)
 
 
+def _hessian_ode_pays(form: Form, request: Request) -> bool:
+    """It needs no replay to control its error, but stops at every output.
+
+    It has no part in fixed steps, and with parameters the sums over stages dominate.
+    """
+    problem, outputs = form.problem, form.tape.ys.shape[-2]
+    if form.options.method == "dp" or problem.states == "reverse":
+        return True
+    follows = problem.explicit_tableau and problem.stepping.refines
+    return follows and outputs <= 2 and not size_of(problem.free(request.marks))
+
+
 def _forward_pays(form: Form) -> bool:
     """Whether all the derivatives of the form's order are few enough to carry along."""
     if form.options.method != "auto" or form.problem.states != "auto":
@@ -128,19 +140,27 @@ def _jacobian_pays(form: Form) -> bool:
 
 
 @eqx.filter_jit
-def _jacobians(problem: Problem, tape: Tape, marks: Inputs, rank: int) -> Inputs:
+def _jacobians(problem: Problem, tape: Tape, marks: Inputs, rank: int) -> Array:
     """Jitted so that a tangent and a costate trace it once, and XLA runs it once."""
     return per_lane(partial(sensitivities, marks=marks), rank)(problem, tape)
 
 
 def _by_jacobian(form: Form) -> PyTree:
-    cotangent, direction = form.slots
-    jacobians = _jacobians(
-        form.problem, form.tape, jax.tree.map(lambda _: True, direction), form.rank
-    )
+    (cotangent, direction), rank, axis = form.slots, form.rank, _widest_axis(form)[0]
+    marks, like = jax.tree.map(lambda _: True, direction), unbatched(direction, rank)
+    jacobians = _jacobians(form.problem, form.tape, marks, rank)
+    batches = {x.shape[:rank] for x in jax.tree.leaves(direction)}
+    shared = axis is not None and all(math.prod(x) == x[axis] > 1 for x in batches)
 
     def push(direction: Inputs) -> Array:
-        outputs = per_lane(contract, form.rank)(jacobians, direction)
+        if not shared:
+            outputs = per_lane(contract, rank)(unpack(jacobians, like), direction)
+            return fit(outputs, shapes_of(cotangent))
+        # All solves meet the same directions, in one product.
+        rows = per_lane(partial(pack, dtype=jacobians.dtype), rank)(direction)
+        multiply = times if form.open == 0 else jnp.matmul
+        outputs = multiply(rows, jax.lax.collapse(jacobians, 0, -1).T)
+        outputs = outputs.reshape(-1, *jacobians.shape[:-1]).swapaxes(0, axis + 1)[0]
         return fit(outputs, shapes_of(cotangent))
 
     if form.open == 0:

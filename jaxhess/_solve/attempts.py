@@ -14,7 +14,7 @@ from .failures import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite,
 from .lifting import unprobed
 from .runge_kutta import Trial
 from .schemes import Scheme, Span
-from .tolerances import SLACK, error_ratio, kink_discount
+from .tolerances import error_ratio, kink_discount
 
 
 class Run(NamedTuple):
@@ -93,19 +93,24 @@ def attempt(problem: Problem, scheme: Scheme, run: Run, stop: Array) -> Attempt:
 def follow(
     problem: Problem, scheme: Scheme, mesh: Mesh, run: Run, stop: Array
 ) -> Attempt:
-    """The solve's next step or, if that is too long for the derivatives, a piece of it.
+    """The solve's next step or, if that is too long for the derivatives, a shorter one.
 
+    That may run on into the solve's step after, if it is shorter than that one too.
     Past the recorded mesh, the controller finds the solve's steps again.
     """
     order, midway = problem.stepping.error_order, run.next_goal > -jnp.inf
-    recorded = run.steps < jnp.minimum(mesh.steps, mesh.ends.size)
+    known = jnp.minimum(mesh.steps, mesh.ends.size) - run.steps
     settled = midway | (run.steps < jnp.minimum(mesh.steps, mesh.ends.size - 1))
-    goal = _clipped(
-        problem, run, jnp.where(recorded, row(mesh.ends, run.steps), run.goal), stop
-    )
+    goal, beyond = (row(mesh.ends, run.steps + ahead) for ahead in (0, 1))
+    goal = _clipped(problem, run, jnp.where(known > 0, goal, run.goal), stop)
     longest = jnp.where(settled, run.longest, jnp.inf)
-    whole = goal - run.t <= longest * jnp.where(midway, 1, SLACK ** (1 / order))
-    t1 = jnp.where(whole, goal, run.t + even_length(longest, goal - run.t))
+    t1 = run.t + even_length(longest, goal - run.t)
+    t1 = jnp.where(goal - run.t <= longest, goal, t1)
+    if problem.stepping.unbroken:
+        # Halving every step that is a little too long would double the work.
+        start = jnp.where(run.steps > 0, row(mesh.ends, run.steps - 1), run.t)
+        shorter = longest < jnp.minimum(goal - start, beyond - goal)
+        t1 = jnp.where(shorter & (known > 2) & (beyond <= stop), run.t + longest, t1)
 
     trial, step, moved = _try(problem, scheme, run, t1)
     # The controller still tells of jumps, but may not reject a step that was taken.
@@ -113,9 +118,9 @@ def follow(
     keep, verdict = _control(problem, run, moved, error)
     ratio = _derivative_error(problem, scheme, run, trial, step.span.times)
     ratio = jnp.where(moved.result == diffrax.RESULTS.successful, ratio, jnp.inf)
-    objects = keep & (ratio > jnp.where(midway, 1, SLACK))
+    objects = keep & (ratio > 1)
     accepted = keep & ~objects
-    arrives = accepted & (t1 == goal)
+    arrives = accepted & (t1 >= goal)
 
     length = (t1 - run.t) * jnp.clip(0.9 * ratio ** (-1 / order), 0.2, 10)
     # A step that is short for other reasons says nothing against a longer one.
@@ -152,7 +157,9 @@ def _clipped(problem: Problem, run: Run, goal: Array, stop: Array) -> Float[Arra
         # Such long steps outrun the accuracy of their interpolant.
         goal = jnp.min(ts, where=ts > run.t, initial=goal)
     # A replay may round its times differently, and must not leave a sliver.
-    return jnp.where(goal > stop - 4 * _spacing(stop), stop, goal)
+    return jnp.where(
+        goal > stop - 4 * jnp.finfo(stop.dtype).eps * abs(stop), stop, goal
+    )
 
 
 def _try(
@@ -184,8 +191,7 @@ def _control(
     keep, t, goal, jumped, state, result = controller.adapt(
         run.t, moved.t, y0, y1, error, run.controller, controller.consts
     )
-    # As diffrax does, so that the last step is no sliver.
-    t, near_end = jnp.minimum(t, end), goal > end - 100 * _spacing(end)
+    t, near_end = jnp.minimum(t, end), goal > problem.stepping.near_end
     goal = jnp.where(near_end, jnp.where(keep, end, t + (end - t) / 2), goal)
     failed = keep & (moved.result != diffrax.RESULTS.successful)
     return keep, {
@@ -232,7 +238,3 @@ def _checked(
     status = fail_if(status, kept & ~finite, NON_FINITE)
     capped = (run.attempts >= stepping.step_cap) & (run.t < stepping.end)
     return run._replace(status=fail_if(status, capped, STEP_CAP))
-
-
-def _spacing(t: Array) -> Float[Array, ""]:
-    return jnp.where(jnp.isfinite(t), t - jnp.nextafter(t, -jnp.inf), 0)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .._problem.flatten import pack, unpack
 from .._problem.problem import Inputs, Problem
+from .._tracing.kinks import looks_up_by_time
 from .runge_kutta import Trial
 from .schemes import Scheme
 from .tolerances import magnitude, probe_direction, typical_sizes
@@ -70,7 +71,10 @@ def probed(
     `active`, a flag that all lanes share, the probe stays zero and costs nothing.
     """
     free = problem.inputs.pick(marks)
-    direction = unpack(probe_direction(free, problem.dtype, scheme.probes), free)
+    probe = probe_direction(free, problem.dtype, scheme.probes)
+    if looks_up_by_time(problem.field, marks.params):
+        probe *= probe.size**0.5
+    direction = unpack(probe, free)
     start, step = (lift_function(fn, direction) for fn in scheme[:2])
 
     def idle(span: Any, inputs: Inputs, *pairs: PyTree) -> Any:

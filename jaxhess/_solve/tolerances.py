@@ -11,8 +11,6 @@ from .._problem.problem import Problem
 from .._problem.stepping import Stepping
 from .._tracing.kinks import crosses_kink
 
-SLACK = 3
-"""How many tolerances a derivative's error may reach before a step is subdivided."""
 # The tolerance for a step across a kink, which only guards against gross errors.
 _ACROSS_KINKS = 0.03
 
@@ -37,9 +35,10 @@ def probe_direction(
 ) -> Float[Array, " size"]:
     """A fixed vector in the inputs' own scale, but with none of their structure."""
     sizes = typical_sizes(inputs, dtype)
-    draws = np.random.default_rng(seed).normal(size=sizes.size)
-    # No entry may be so small that the probe is blind to its input.
-    unit = (draws + np.sign(draws)) / (2 * np.sqrt(max(sizes.size, 1)))
+    signs = np.random.default_rng(seed).choice([-1, 1], sizes.size)
+    # By the golden ratio, no entry is near zero, or near those beside it.
+    entries = signs * (0.5 + (np.arange(sizes.size) + seed / 3) * (5**0.5 - 1) / 2 % 1)
+    unit = entries / np.sqrt(max(sizes.size, 1))
     return unit.astype(dtype) * sizes
 
 

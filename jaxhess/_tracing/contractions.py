@@ -19,8 +19,9 @@ def combine(weights: Any, rows: Array) -> Array:
 
 
 def matmul(a: Float[Array, "rows inner"], b: Float[Array, "inner size"]) -> Array:
-    """For a short inner axis, a sum that XLA can fuse beats a library call."""
-    return combine(a.T[:, :, None], b[:, None]) if 0 < len(b) <= 4 else a @ b
+    """For a short inner axis or small matrices, a fused sum beats a library call."""
+    fused = 0 < len(b) <= 4 or (0 < len(b) <= 16 and len(a) * b.size <= 2048)
+    return combine(a.T[:, :, None], b[:, None]) if fused else a @ b
 
 
 def _entry(x: Any, index: int) -> Array:

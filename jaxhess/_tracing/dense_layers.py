@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from .interpret import apply, interpret
 
@@ -30,10 +31,10 @@ class Layer(NamedTuple):
     """Which of the product's operands is W."""
     bias: int | None = None
 
-    def parts(self, theta: PyTree) -> list[Float[Array, "outputs inputs"]]:
-        """W, and b as a column. Side by side they act on x with a 1 appended."""
-        weight = jnp.moveaxis(theta[self.weight], self.axis, 1)
-        return [weight] if self.bias is None else [weight, theta[self.bias][:, None]]
+    def matrix(self, theta: PyTree) -> np.ndarray:
+        """[W b], which acts on x with a 1 appended."""
+        weight = np.moveaxis(theta[self.weight], self.axis, 1)
+        return weight if self.bias is None else np.c_[weight, theta[self.bias]]
 
 
 class _Tagged(NamedTuple):

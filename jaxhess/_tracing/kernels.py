@@ -19,14 +19,16 @@ from jaxtyping import Array, PyTree
 # The request is no documented interface, so only tested releases get it.
 _TESTED = ("0.10.", "0.11.")
 # From these sizes on, XLA hands reductions and matrix products to a library.
-_MOST_ENTRIES, _LONGEST_SIDE = 2048, 7
-_MOVES = """while scan cond jit closed_call custom_jvp_call jaxhess_put reshape squeeze
-    dynamic_update_slice transpose stop_gradient convert_element_type"""
+_MOST_REDUCED, _LONGEST_SIDE = 2048, 7
+# Beyond this, a kernel of its own costs an operation next to nothing.
+_MOST_ENTRIES = 8192
+_MOVES = """while scan cond jit closed_call custom_jvp_call jaxhess_put jaxhess_kernel
+    reshape squeeze dynamic_update_slice transpose stop_gradient convert_element_type"""
 _COMPUTES = """abs add add_any and argmax argmin atan2 broadcast_in_dim cbrt ceil clamp
     concatenate copy cos cosh div dynamic_slice eq erf exp exp2 expm1 floor gather ge gt
     integer_pow iota is_finite le le_to log log1p logistic lt lt_to max min mul ne neg
     nextafter nondifferentiable not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem
-    rev round rsqrt select_n sign sin sinh slice split sqrt square stack sub tan tanh
+    rev round rsqrt select_n sign sin sinh slice split sqrt square stack sub tan tanh tile
     unstack unvmap_any unvmap_max xor"""
 
 _kernel_p = Primitive("jaxhess_kernel")
@@ -60,9 +62,9 @@ def _is_small(eqn: Any) -> bool:
         )
         plain = all(x.ndim <= 2 and 1 not in x.shape for x in operands)
         return not batch and (tiny or (by_vector and plain))
-    results = [var.aval for var in eqn.outvars]
-    touched = operands if name.startswith(("reduce", "arg")) else results
-    small = all(x.size <= _MOST_ENTRIES for x in touched)
+    if name.startswith(("reduce", "arg")):
+        return name in _COMPUTES.split() and operands[0].size <= _MOST_REDUCED
+    small = all(var.aval.size <= _MOST_ENTRIES for var in eqn.outvars)
     return name in _MOVES.split() or (name in _COMPUTES.split() and small)
 
 
@@ -85,8 +87,8 @@ def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any) -> Any:
 
 
 def _batch(operands: Any, axes: Any, *, jaxpr: Any) -> Any:
-    """Lanes that go their own ways scatter, so a batch is compiled as usual."""
-    outputs = jax.vmap(partial(_inline, jaxpr=jaxpr), tuple(axes))(*operands)
+    batched = jax.vmap(partial(_inline, jaxpr=jaxpr), tuple(axes))
+    outputs = in_one_kernel(lambda: batched(*operands))
     return outputs, [0] * len(outputs)
 
 

@@ -44,30 +44,10 @@ _KINKS = _table(
 )
 _SWITCHES = {"select_n": "where", "cond": "cond", "while": "while_loop"}
 # JAX's own functions that are smooth, but use such operations inside.
-_SMOOTH = frozenset(
-    [
-        "softplus",
-        "logaddexp",
-        "logaddexp2",
-        "logsumexp",
-        "softmax",
-        "log_softmax",
-        "standardize",
-        "hypot",
-        "sinc",
-        "ndtr",
-        "log_ndtr",
-        "ndtri",
-        "erfcx",
-        "xlogy",
-        "xlog1py",
-        "solve",
-        "inv",
-        "det",
-        "slogdet",
-        "expm",
-    ]
-)
+_SMOOTH = """softplus logaddexp logaddexp2 logsumexp softmax log_softmax standardize hypot
+    sinc ndtr log_ndtr ndtri erfcx xlogy xlog1py solve inv det slogdet expm"""
+# Not kinks, but marks that travel with them.
+_TIME, _PARAMETER, _LOOKUP = "time", "parameter", "lookup"
 
 
 class _Taint(NamedTuple):
@@ -103,6 +83,13 @@ def warn_of_kinks(field: Any, *directions: tuple[Any, ...]) -> None:
             KinkWarning,
             stacklevel=1,
         )
+
+
+def looks_up_by_time(field: Any, marks: tuple[Any, ...]) -> bool:
+    """Whether time indexes a marked parameter, whose entries then each act alone."""
+    inputs = [_Taint(x is not None, frozenset([_PARAMETER] * bool(x))) for x in marks]
+    inputs += [_Taint(True, frozenset([_TIME])), _Taint()]
+    return _LOOKUP in _follow(field.jaxpr, inputs, None)[0].kinks
 
 
 def crosses_kink(field: Any, ts: Array, ys: Array, params: Any) -> Array:
@@ -170,13 +157,16 @@ def _through(eqn: JaxprEqn, operands: list[_Taint], within: str | None) -> list[
     name, joined = eqn.primitive.name, _join(operands)
     inner = list(jaxprs_in_params(eqn.params))
     callers = _library_callers(eqn, inner)
-    if not _SMOOTH.isdisjoint(callers):
+    if not set(callers).isdisjoint(_SMOOTH.split()):
         return [joined] * len(eqn.outvars)
     within = within or next((x for x in callers if x in _SMOOTH_ALTERNATIVES), None)
     if name in _SWITCHES and "comparison" in joined.kinks:
         joined = _Taint(True, joined.kinks - {"comparison"} | {_SWITCHES[name]})
     if kink := _kink(eqn):
         joined = _Taint(True, joined.kinks | {within or kink})
+    indexes = name in ("gather", "dynamic_slice") and _PARAMETER in operands[0].kinks
+    if indexes and _TIME in _join(operands[1:]).kinks:
+        joined = _Taint(True, joined.kinks | {_LOOKUP})
     if name in ("jit", "custom_jvp_call", "custom_vjp_call"):
         return _follow(inner[0], operands, within)
     for jaxpr in inner:

@@ -32,6 +32,7 @@ from ..._solve.tape import Tape
 from ..._solve.tolerances import error_ratio
 from ..._tracing.contractions import without_transposes
 from ..._tracing.hoisting import hoist
+from ..._tracing.kernels import in_one_kernel
 from ..._tracing.rows import row
 
 
@@ -79,7 +80,7 @@ def attempt(
 
     `drive` gives the term's `args` at each time. `scales` are as for `error_ratio`.
     """
-    stepping, tableau = problem.stepping, _tableau(problem)
+    stepping, tableau = problem.stepping, stand_in(problem)
     t1, earliest, latest = _next_step(problem, flow, limit)
     h, ts = t1 - flow.t, jnp.clip(stage_times(tableau, flow.t, t1), earliest, latest)
     z0, restore, coupled = _flattened(flow.z, problem.dtype)
@@ -94,7 +95,7 @@ def attempt(
     trial = (
         implicit_step(*arguments, stepping, coupled)[0]
         if tableau.gamma
-        else explicit_step(*arguments)
+        else in_one_kernel(lambda: explicit_step(*arguments))
     )
     z1, finite = restore(trial.y), jnp.isfinite(trial.y).all()
     scales = jax.tree.map(lambda _: 1, z1) if scales is None else scales
@@ -154,7 +155,7 @@ def check_drift(
     return status
 
 
-def _tableau(problem: Problem) -> Tableau:
+def stand_in(problem: Problem) -> Tableau:
     """A solver's own step knows nothing of these states, so another stands in."""
     tableau, stepping = problem.tableau, problem.stepping
     if tableau is None:

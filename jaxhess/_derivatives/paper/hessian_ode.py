@@ -30,7 +30,7 @@ from ..._tracing.contractions import matmul
 from ..._tracing.jacobian import jacobian
 from ..directions import Request
 from ..parameter_block import Nodes, choose_sum
-from .flows import Flow
+from .flows import Flow, stand_in
 from .reversal import Sweep, costate_rate, from_start
 
 
@@ -89,7 +89,7 @@ def hessian_ode_products(
         batch_shape(lanes, rank),
         partial(_sweep, request.marks, flow_curvature),
     )
-    summer = choose_sum(problem, shape, request)
+    summer = choose_sum(problem, shape, stand_in(problem).b.size, request)
 
     def begin(lane: PyTree) -> Flow:
         sweep = sweep_of(*lane)
@@ -108,7 +108,7 @@ def hessian_ode_products(
             flow, nodes = spread(
                 per_lane(attempt, rank)(lanes, carry[0], window), shape
             )
-            return flow, summer.add(carry[1], nodes)
+            return flow, summer.add(carry[1], nodes, ~goes_on((flow,)))
 
         return jax.lax.while_loop(goes_on, move, carry)
 

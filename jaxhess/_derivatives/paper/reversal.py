@@ -3,6 +3,7 @@
 y(t) comes from integrating it in reverse too, or from a window of the tape.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import diffrax
@@ -68,19 +69,8 @@ class Sweep(NamedTuple):
         problem, ts, drive = self.problem, self.problem.inputs.ts, None
         limit = jnp.max(ts, where=ts < flow.t, initial=ts[0])
         if window is not None:
-            starts = window.steps.span.times[:-1, 0]
-            before = (starts < flow.t) & (jnp.arange(starts.size) < window.count)
-            step, read = (
-                window.take(before.sum() - 1),
-                derivative_scheme(problem, False).read,
-            )
-            limit = jnp.maximum(limit, step.span.times[0])
-
-            def drive(t: Array) -> Array:
-                return read(
-                    (step.span.times, 0, t), problem.inputs, step.y, step.dense
-                )[0][0]
-
+            drive = partial(_read, problem, window)
+            flow, limit = _within_steps(problem, window, flow, limit)
         after, (weights, times, zs) = flows.attempt(
             problem, self.term, flow, limit, self.scales, drive
         )
@@ -111,6 +101,25 @@ class Sweep(NamedTuple):
         return flow._replace(
             z=z, attempts=jnp.int32(0), status=check_finite(status, z[1])
         )
+
+
+def _read(problem: Problem, window: Window, t: Array) -> Array:
+    step = window.take(window.locate(t[None])[0])
+    read = derivative_scheme(problem, False).read
+    return read((step.span.times, 0, t), problem.inputs, step.y, step.dense)[0][0]
+
+
+def _within_steps(
+    problem: Problem, window: Window, flow: Flow, limit: Array
+) -> tuple[Flow, Array]:
+    """Outgrow no step of the solve's, and so leap over nothing that it resolved."""
+    index = window.locate(flow.t[None])[0]
+    (start, end), (earlier, _) = (window.take(index - i).span.times for i in (0, 1))
+    dt = jnp.where(flow.attempts == 0, jnp.maximum(flow.dt, end - start), flow.dt)
+    shorter = dt < jnp.minimum(end - start, start - earlier)
+    crosses = shorter & problem.stepping.unbroken & problem.stepping.adaptive
+    stop = jnp.where(crosses, jnp.maximum(earlier, flow.t - dt), start)
+    return flow._replace(dt=dt), jnp.maximum(limit, stop)
 
 
 def from_start(first: PyTree, outputs: PyTree) -> PyTree:
