@@ -87,7 +87,7 @@ def _measure(worker: Worker, result: Result) -> Result:
 
 
 def _match(worker: Worker, ours: Result, rivals: list[Result], limits: Limits) -> None:
-    """Tighten our tolerance to each rival's error. For Hessians, loosen it too."""
+    """Tighten our tolerance to each rival's error or, but for gradients, loosen it."""
 
     @cache
     def at(rung: int) -> Result | None:
@@ -95,7 +95,7 @@ def _match(worker: Worker, ours: Result, rivals: list[Result], limits: Limits) -
         if rung == 0:
             return ours
         tolerance = ours.tolerance / _RUNG**rung
-        loosest = 1.01 * _LOOSEST if ours.entry.task == "Hessian" else 0
+        loosest = 1.01 * _LOOSEST if ours.entry.task != "gradient" else 0
         allowed = tolerance > TIGHTEST if rung > 0 else tolerance < loosest
         if allowed and census(ours.entry.case).adaptive:
             with contextlib.suppress(Dropped):

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
+
 from jaxhess._tracing.interpret import apply, interpret
 
 _ARITHMETIC = {

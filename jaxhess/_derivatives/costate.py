@@ -74,7 +74,7 @@ def _cross(path: Path, cotangents: PyTree, window: Window, carry: PyTree) -> PyT
     *seeded, direct = seeds(path, cotangents, window, free)
 
     def step_back(done: Array, carry: PyTree) -> PyTree:
-        (sigma, gradient), index = carry, window.count - 1 - done
+        (sigma, gradient), index = carry, window.length - 1 - done
         step, (y_seed, dense_seed) = window.take(index), row(seeded, index)
 
         def advance(y: PyTree, memory: PyTree, free: Inputs) -> PyTree:
@@ -89,9 +89,9 @@ def _cross(path: Path, cotangents: PyTree, window: Window, carry: PyTree) -> PyT
         return (add(y, y_seed), memory), add(gradient, more)
 
     crossed = jax.lax.fori_loop(
-        0, window.count, step_back, (carry[0], add(carry[1], direct))
+        0, window.length, step_back, (carry[0], add(carry[1], direct))
     )
-    return select(window.count > 0, crossed, carry)
+    return select(window.length > 0, crossed, carry)
 
 
 def _finish(path: Path, cotangents: PyTree, carry: PyTree) -> Inputs:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import pack, size_of, unpack
+from .._problem.flatten import size_of, unpack
 from .._problem.problem import Field
 from .._tracing.dense_layers import find_layers, with_shifted_outputs
 from .._tracing.jacobian import jacobian
@@ -50,7 +50,7 @@ class Layers:
             rest = [x for i, x in enumerate(places) if self.others[i] is not None]
             groups.insert(0, np.concatenate(rest, None)[None])
         self.groups = groups
-        """For each, where its entries lie among the parameters, as (inputs, outputs)."""
+        """Where each one's entries lie among the parameters, as (inputs, outputs)."""
         ends = np.cumsum([0, *(group.shape[1] for group in groups)])
         self.spans = list(itertools.starmap(slice, itertools.pairwise(ends)))
         self.width = int(ends[-1])

@@ -36,7 +36,7 @@ class Nodes(NamedTuple):
 
 
 def potential(problem: Problem, shift: PyTree, node: Nodes) -> Float[Array, ""]:
-    """w (σ + ρδ)·F(t, y, θ + δ), whose Hessian in the shift δ, at 0, is the node's term."""
+    """w (σ + ρδ)·F(t, y, θ + δ), whose Hessian in δ, at 0, is the node's term."""
     weight = node.weight * (node.sigma + node.rho @ pack(shift, node.y.dtype))
     return weight @ problem.rate_at(node.t, node.y, add(problem.free(shift), shift))
 
@@ -169,12 +169,8 @@ def choose_sum(
     if not (size_of(request.directions) and size_of(request.like)):
         return NoSum()
     free = problem.free(request.marks)
-    enough = 4 * request.size >= size_of(unbatched(free, rank))
-    if (
-        request.axis is not None
-        and enough
-        and _one_matrix_serves(problem, lanes, request)
-    ):
+    enough = request.axis is not None and 4 * request.size >= size_of(free)
+    if enough and _one_matrix_serves(problem, lanes, request):
         y0, params, *_ = unbatched(problem.inputs, rank)
         t = jax.ShapeDtypeStruct((), y0.dtype)
         layers = Layers(problem.field, t, y0, params, unbatched(free, rank))
@@ -200,8 +196,7 @@ def _at(tree: PyTree, place: tuple[Array, ...]) -> PyTree:
     """Index the leading axes, but for those that a leaf shares."""
 
     def pick(x: Array) -> Array:
-        return x[
-            tuple(0 if n == 1 else i for i, n in zip(place, x.shape, strict=False))
-        ]
+        sizes = zip(place, x.shape, strict=False)
+        return x[tuple(0 if size == 1 else i for i, size in sizes)]
 
     return jax.tree.map(pick, tree)

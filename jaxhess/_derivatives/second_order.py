@@ -57,7 +57,7 @@ def hessian_products(
             total = summer.add(carry[1], spread(nodes, shape), i == groups - 1)
             return spread(ahead, shape), total
 
-        groups = -(-window.count.max() // group)
+        groups = -(-window.length.max() // group)
         return jax.lax.fori_loop(0, groups, take_group, carry)
 
     def begin(path: Path, cotangents: Array) -> PyTree:
@@ -83,7 +83,7 @@ def _steps_back(
         )
 
     ahead, nodes = in_one_kernel(
-        lambda: jax.lax.scan(step_back, ahead, window.count - 1 - done)
+        lambda: jax.lax.scan(step_back, ahead, window.length - 1 - done)
     )
     return ahead, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), nodes)
 

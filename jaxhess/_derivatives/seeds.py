@@ -40,7 +40,7 @@ def seeds(
 def stage_seeds(
     path: Path, cotangents: PyTree, window: Window
 ) -> Float[Array, "steps stages+1 size"]:
-    """For a tableau: those of each kᵢ, then that of y, with lifted blocks side by side."""
+    """For a tableau: those of each kᵢ, then y's, with lifted blocks side by side."""
     problem = path.problem
     assert problem.tableau is not None
     ts = problem.inputs.ts[1:]

@@ -60,7 +60,7 @@ def parameter_slopes(problem: Problem, free: PyTree, t: Array, y: Array) -> Arra
 
 
 def _by_matrices(problem: Problem, free: Inputs) -> Scheme:
-    """S' = F_y S + [0, F_θ], which costs D derivatives of the field however wide S is."""
+    """S' = F_y S + [0, F_θ], from D derivatives of the field however wide S is."""
     y0, sizes = problem.inputs.y0, typical_sizes(free, problem.dtype)
     own = size_of(free.y0)
 

@@ -17,11 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .._problem.flatten import add, pack, unpack
-from .._problem.problem import Field, Inputs
+from .._problem.flatten import add
+from .._problem.problem import Inputs
 from .._solve.batches import batch_shape, fit, per_lane, spread
 from .._solve.failures import OK, Status
-from .._solve.lifting import lift_function
 from .._solve.replay import Path, backwards
 from .._solve.tolerances import kink_discount
 from .._solve.windows import Window
@@ -51,12 +50,8 @@ def through_stages(
         done = refined | ~_too_coarse(path, cotangents, gradient, error, status, rank)
         return 1 + done, gradient, status, t
 
-    shape, dtype = batch_shape(path, rank), path.problem.dtype
-    blank = (
-        jax.tree.map(jnp.zeros_like, like),
-        jnp.zeros(shape, jnp.int32),
-        jnp.zeros(shape, dtype),
-    )
+    t = jnp.zeros(batch_shape(path, rank), path.problem.dtype)
+    blank = jax.tree.map(jnp.zeros_like, like), t.astype(jnp.int32), t
     return jax.lax.while_loop(lambda carry: carry[0] < 2, attempt, (0, *blank))[1:]
 
 
@@ -88,17 +83,11 @@ def _sweep(
 
             return spread(sigmas, shape), add(carry[1], list(map(gradient, lambdas)))
 
-        return jax.lax.fori_loop(0, -(-window.count.max() // group), take_group, carry)
+        return jax.lax.fori_loop(0, -(-window.length.max() // group), take_group, carry)
 
-    def last_costates(path: Path, cotangents: PyTree) -> Array:
-        return jnp.pad(
-            joined(unstepped(path, cotangents))[None], ((0, count - 1), (0, 0))
-        )
-
-    start = (
-        spread(per_lane(last_costates, rank)(path, cotangents), shape),
-        [zero] * count,
-    )
+    sigma = joined(per_lane(unstepped, rank)(path, cotangents))
+    sigmas = jnp.stack([sigma, jnp.zeros_like(sigma)][:count], rank)
+    start = spread(sigmas, shape), [zero] * count
     (sigmas, gradients), status, t = backwards(path, rank, cross, start, refined)
     y0s = [
         None if like.y0 is None else fit(sigmas[..., i, :dim], like.y0)
@@ -113,8 +102,8 @@ def _steps_back(
     """The costates before some steps, their stages, and the junctions' cotangents."""
     problem, tableau = path.problem, path.problem.tableau
     assert tableau is not None
-    steps = jax.vmap(partial(stages_of, path, window, seeds))(window.count - 1 - done)
-    hs, ts, ys, seeds = steps
+    steps = jax.vmap(partial(stages_of, path, window, seeds))(window.length - 1 - done)
+    _, ts, ys, _ = steps
     nodes = ts.ravel(), jax.lax.collapse(ys, 0, 2)
     junctions = _junctions(path, nodes)
 
@@ -124,21 +113,19 @@ def _steps_back(
         nus, lambdas = zip(*map(transposed, mus), strict=True)
         return jnp.stack(nus), list(lambdas)
 
-    pull, known = hoist(without_transposes(pull), nodes, sigmas)
+    remainder, known = hoist(without_transposes(pull), nodes, sigmas)
 
     def step_back(sigmas: Array, step: PyTree) -> PyTree:
         h, ts, ys, seeds, known = step
         if len(sigmas) == 2:
-            weight = (h > 0) * kink_discount(
-                problem, ts[:: len(ts) - 1], ys[:: len(ts) - 1]
-            )
-            errors = outer(
-                np.append(tableau.error, 0).astype(h.dtype), sigmas[0] + seeds[-1]
-            )
+            ends = slice(None, None, len(ts) - 1)
+            weight = (h > 0) * kink_discount(problem, ts[ends], ys[ends])
+            shares = np.append(tableau.error, 0).astype(h.dtype)
+            errors = outer(shares, sigmas[0] + seeds[-1])
             seeds = jnp.stack([seeds, weight * errors], 1)
         seeds = seeds.reshape(-1, *sigmas.shape)
         return costate_step(
-            tableau, lambda x, kappa: pull(x, h * kappa), sigmas, seeds, known
+            tableau, lambda x, kappa: remainder(x, h * kappa), sigmas, seeds, known
         )
 
     known = [x.reshape(*ts.shape, *x.shape[1:]) for x in known]
@@ -159,26 +146,8 @@ def _power(
 def _junctions(path: Path, nodes: tuple[Array, Array]) -> Junctions:
     t, y = (x[0] for x in nodes)
     return Junctions(
-        lifted_field(path), t, y, path.problem.inputs.params, path.probes[0].params
+        path.field, t, y, path.problem.inputs.params, path.probes[0].params
     )
-
-
-def lifted_field(path: Path) -> Field:
-    """The field of the lifted state, with its blocks side by side in one vector."""
-    inputs, tree = path.problem.inputs, jax.tree.structure(path.scheme().scales)
-
-    def rate(t: Array, inputs: Inputs, y: Array) -> Any:
-        return (path.problem.field(t, y, inputs.params),), None
-
-    lifted: Any = rate
-    for direction in path.directions:
-        lifted = lift_function(lifted, direction)
-
-    def field(t: Array, z: Array, params: PyTree) -> Array:
-        state = unpack(z, tree.unflatten([inputs.y0] * tree.num_leaves))
-        return pack(lifted(t, inputs._replace(params=params), state)[0], z.dtype)
-
-    return field
 
 
 def _too_coarse(
@@ -195,21 +164,14 @@ def _too_coarse(
     floor = steps * atol * abs(cotangents).sum((-2, -1))
 
     def exceeds(error: Array, gradient: Array, x: Array) -> Array:
-        lane = jax.ShapeDtypeStruct(error.shape[:rank], error.dtype)
-        parts = (
-            fit(floor, lane),
-            jnp.max(steps * rtol),
-            ~fit(status != OK, lane).astype(bool),
-        )
-        absolute, relative, sound = (
-            jnp.expand_dims(x, range(x.ndim, error.ndim)) for x in parts
-        )
-        allowed = absolute / jnp.maximum(abs(fit(x, error)), 1) + relative * abs(
-            gradient
-        )
-        return (sound & ~(abs(error) <= allowed)).any()
+        def summed(of_lanes: Array) -> Array:
+            total = fit(of_lanes, jax.ShapeDtypeStruct(error.shape[:rank], error.dtype))
+            return jnp.expand_dims(total, range(rank, error.ndim))
+
+        allowed = summed(floor) / jnp.maximum(abs(fit(x, error)), 1)
+        allowed += jnp.max(steps * rtol) * abs(gradient)
+        return ((summed(status != OK) == 0) & ~(abs(error) <= allowed)).any()
 
     inputs = path.problem.inputs.pick(gradient)
-    return jnp.stack(
-        jax.tree.leaves(jax.tree.map(exceeds, error, gradient, inputs))
-    ).any()
+    verdicts = jax.tree.map(exceeds, error, gradient, inputs)
+    return jnp.stack(jax.tree.leaves(verdicts)).any()

@@ -42,7 +42,11 @@ def costate_step(
 
 
 def _recur(
-    fn: Callable[..., PyTree], weights: np.ndarray, xs: Array, stages: PyTree, back: bool
+    fn: Callable[..., PyTree],
+    weights: np.ndarray,
+    xs: Array,
+    stages: PyTree,
+    back: bool,
 ) -> tuple[Array, PyTree]:
     """Stage i reads xᵢ, and adds its result to each xⱼ with the weight (i, j)."""
 
@@ -62,4 +66,4 @@ def _recur(
 
 
 def outer(weights: Array | np.ndarray, x: Array) -> Array:
-    return weights.reshape(-1, *[1] * x.ndim) * x[None]
+    return x[None] * weights.reshape(-1, *[1] * x.ndim)

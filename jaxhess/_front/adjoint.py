@@ -65,7 +65,7 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
         ts, at_ends = (
             map(jnp.hstack, zip(*saves, strict=True)) if subs else _only(call["t1"])
         )
-        order = jnp.argsort(ts) if len(subs) > 1 else slice(None)
+        order: Any = jnp.argsort(ts) if len(subs) > 1 else slice(None)
         problem = self._problem(start, ts[order], at_ends[order], call)
         fixed = jax.lax.stop_gradient(problem)
 

@@ -92,7 +92,7 @@ def final_state(
 
 
 def _result(run: Run) -> diffrax.RESULTS:
-    results = diffrax.RESULTS
+    results: Any = diffrax.RESULTS
     capped = (run.status == STEP_CAP) | (run.status == STIFF)
     ours = results.where(
         run.status == UNDERFLOW, results.dt_min_reached, results.nonfinite

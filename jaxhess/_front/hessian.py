@@ -54,8 +54,8 @@ def hessian(
         method: "dp" solves the Hessian ODE. "fwd_rev" and "rev_fwd" mix forward and
             reverse mode. "bp2" and "stacked" backpropagate twice, from the exact and
             from the reconstructed initial state. "fd" takes central differences of the
-            gradient. "auto" chooses for each solve, by its shapes: "dp", "fwd_rev" or,
-            for a small problem, forward sensitivities.
+            gradient. "auto" differentiates each solve's recorded steps, in the way that
+            its shapes make fastest.
         chunk_size: How many columns to compute at once, which bounds the memory. The
             default takes as many as keep each intermediate below 2²² entries, or the
             size of the Hessian if that is more.

@@ -71,11 +71,11 @@ def odeint(
         hmax: The longest step.
         solver: Any diffrax ODE solver. One that has no error estimate gets it from
             `diffrax.HalfSolver`.
-        states: Where backward passes get y(t). "stored" reads the recorded solve. "auto"
-            does too, but takes no backward pass for a small problem. "reverse"
+        states: Where backward passes get y(t). "stored" reads the recorded solve.
+            "auto" does too, but takes no backward pass for a small problem. "reverse"
             integrates y backwards, and fails on drift.
         throw: Whether a failed pass raises. If not, its results are NaN.
-        derivative_tol: Derivatives follow the solve's steps, and subdivide those that are
+        derivative_tol: Derivatives follow the solve's steps, and shorten those that are
             too long for them. By default they are held to `rtol` and `atol`, except
             across kinks. A number is their own tolerance, at kinks too, and `math.inf`
             leaves the steps as they are.

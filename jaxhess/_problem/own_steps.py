@@ -19,7 +19,7 @@ class OwnSteps(NamedTuple):
     start: Callable[..., Any]
     """(t0, t1, y, params) ↦ (memory, flags)."""
     step: Callable[..., Any]
-    """(t0, t1, jumped, flags, y, memory) ↦ ((y, memory, error, dense), (flags, result))."""
+    """(t0, t1, jumped, flags, y, memory) ↦ (the fields of a trial, (flags, result))."""
     read: Callable[..., Array]
     """(t0, t1, t, dense) ↦ y(t)."""
 
@@ -59,6 +59,7 @@ def calls_to_trace(
 
     dense_like = []
 
+    @jax.jit
     def step(
         t0: Array, t1: Array, jumped: Array, flags: Any, y: Array, memory: Array
     ) -> Any:
@@ -81,16 +82,13 @@ def calls_to_trace(
 
     t, y = jax.eval_shape(lambda: (start.t0.astype(dtype), pack(start.y0, dtype)))
     memory, flags = jax.eval_shape(split, blank)
-    stepping, step = (
-        (t, t, jax.ShapeDtypeStruct((), bool), flags, y, memory),
-        jax.jit(step),
-    )
+    stepping = t, t, jax.ShapeDtypeStruct((), bool), flags, y, memory
     dense = step.eval_shape(*stepping)[0][3]
     return [(begin, t, t, y), (step, *stepping), (read, t, t, t, dense)]
 
 
 def solver_state(start: Start, memory: Array | None = None, flags: Any = ()) -> PyTree:
-    """The solver's first state, or the later one that has this memory and these flags."""
+    """The solver's first state, or the later one with this memory and these flags."""
     solver, terms, args, t0, y0, state = start
     if state is None:
         state = solver.init(terms, t0, t0, y0, args)

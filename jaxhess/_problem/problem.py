@@ -52,7 +52,7 @@ class Problem(eqx.Module):
     field: Field = eqx.field(static=True)
     tableau: Tableau | None = eqx.field(static=True)
     own_steps: OwnSteps | None = eqx.field(static=True)
-    """With both, the solve takes the solver's own steps, and derivatives the tableau."""
+    """With both, the solve takes its own steps, and derivatives the tableau's."""
     states: States = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
 
@@ -64,7 +64,7 @@ class Problem(eqx.Module):
     def explicit_tableau(self) -> bool:
         return self.tableau is not None and not self.tableau.gamma
 
-    def rate(self, t: Array, y: PyTree) -> PyTree:
+    def rate(self, t: Any, y: PyTree) -> PyTree:
         """F(t, y) at the problem's own parameters."""
         return self.field(t, y, self.inputs.params)
 
@@ -98,7 +98,7 @@ def make_problem(
     own_steps: bool,
     **rest: Any,
 ) -> Problem:
-    """Flatten the state, and make parameters of all that field and solver close over."""
+    """Flatten the state. What field and solver close over becomes the parameters."""
     dtype, like = stepping.rtol.dtype, shapes_of(start.y0)
     y0, ts = pack(start.y0, dtype), ts.astype(dtype)
 

@@ -75,7 +75,8 @@ class Stepping(eqx.Module):
     def derivative_tolerances(self) -> tuple[Any, Any]:
         """Their rtol, and their atol for directions and cotangents of size 1."""
         if self.derivative_tol not in (None, math.inf):
-            return (max(self.derivative_tol, _FINEST * self.epsilon),) * 2
+            tolerance = max(self.derivative_tol, _FINEST * self.epsilon)
+            return tolerance, tolerance
         # An `atol` that is meant for y may be too big for something of size 1.
         relative = self.rtol > _FINEST * self.epsilon
         return self.rtol, jnp.where(
@@ -89,7 +90,7 @@ def check_derivative_tol(value: Any) -> float | None:
             "`derivative_tol` must be a positive Python number, `math.inf` for no "
             f"refinement, or None for the solution's tolerances. Got {value!r}."
         )
-    return value and float(value)
+    return None if value is None else float(value)
 
 
 def warn_if_out_of_reach(rtol: Any, y0: PyTree) -> None:

@@ -115,15 +115,14 @@ def _forward_pays(form: Form) -> bool:
     if form.options.method != "auto" or form.problem.states != "auto":
         return False
     inputs = size_of(eqx.combine(*unbatched(form.slots[1:], form.rank)))
-    stored = (
-        _solves(form) * size_of(unbatched(form.tape.ys, form.rank)) * inputs**form.order
-    )
     carried = form.tape.ys.shape[-1] * math.comb(inputs + form.order - 1, form.order)
-    if form.problem.stepping.implicit:
-        return stored <= _BUDGET and carried <= _FEW_IF_IMPLICIT
-    return stored <= _BUDGET and carried <= min(
-        _FEW, _FEW_IN_ALL / max(_solves(form), 1)
-    )
+    few = min(_FEW, _FEW_IN_ALL / max(_solves(form), 1))
+    few = _FEW_IF_IMPLICIT if form.problem.stepping.implicit else few
+    return carried <= few and _outputs(form) * inputs**form.order <= _BUDGET
+
+
+def _outputs(form: Form) -> int:
+    return _solves(form) * size_of(unbatched(form.tape.ys, form.rank))
 
 
 def _solves(form: Form) -> int:
@@ -131,29 +130,35 @@ def _solves(form: Form) -> int:
 
 
 def _jacobian_pays(form: Form) -> bool:
-    solves = _solves(form)
-    directions = math.prod(batch_shape(form, form.rank)) // max(solves, 1)
+    directions = math.prod(batch_shape(form, form.rank)) // max(_solves(form), 1)
     columns = size_of(unbatched(form.slots[1], form.rank))
-    entries = solves * size_of(unbatched(form.tape.ys, form.rank)) * columns
-    fits = entries <= _BUDGET or columns <= 4 * directions
+    fits = _outputs(form) * columns <= _BUDGET or columns <= 4 * directions
     return fits and directions > 1 and _dense_pays(form, directions)
 
 
+def _jacobians(form: Form, marks: Inputs) -> Array:
+    """A tangent and a costate differ in rank, yet must share one sensitivity pass."""
+    solves = form.problem, form.tape
+    shape = batch_shape(solves, form.rank)
+    outer = next((axis for axis, size in enumerate(shape) if size != 1), form.rank)
+    solves = jax.tree.map(lambda x: x.squeeze(range(outer)), solves)
+    return _sensitivities(*solves, marks, form.rank - outer)[(None,) * outer]
+
+
 @eqx.filter_jit
-def _jacobians(problem: Problem, tape: Tape, marks: Inputs, rank: int) -> Array:
-    """Jitted so that a tangent and a costate trace it once, and XLA runs it once."""
+def _sensitivities(problem: Problem, tape: Tape, marks: Inputs, rank: int) -> Array:
     return per_lane(partial(sensitivities, marks=marks), rank)(problem, tape)
 
 
 def _by_jacobian(form: Form) -> PyTree:
     (cotangent, direction), rank, axis = form.slots, form.rank, _widest_axis(form)[0]
     marks, like = jax.tree.map(lambda _: True, direction), unbatched(direction, rank)
-    jacobians = _jacobians(form.problem, form.tape, marks, rank)
+    jacobians = _jacobians(form, marks)
     batches = {x.shape[:rank] for x in jax.tree.leaves(direction)}
     shared = axis is not None and all(math.prod(x) == x[axis] > 1 for x in batches)
 
     def push(direction: Inputs) -> Array:
-        if not shared:
+        if axis is None or not shared:
             outputs = per_lane(contract, rank)(unpack(jacobians, like), direction)
             return fit(outputs, shapes_of(cotangent))
         # All solves meet the same directions, in one product.

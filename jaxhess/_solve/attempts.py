@@ -14,7 +14,7 @@ from .failures import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite,
 from .lifting import unprobed
 from .runge_kutta import Trial
 from .schemes import Scheme, Span
-from .tolerances import error_ratio, kink_discount
+from .tolerances import error_ratio, growth, kink_discount, too_short
 
 
 class Run(NamedTuple):
@@ -83,11 +83,8 @@ def attempt(problem: Problem, scheme: Scheme, run: Run, stop: Array) -> Attempt:
     if stepping.odeint and stepping.max_steps != jnp.inf:
         passed = (run.t < problem.inputs.ts) & (problem.inputs.ts <= after.t)
         after = after._replace(attempts=jnp.where(passed.any(), 0, after.attempts))
-    return (
-        _checked(problem, after, trial, t1 - run.t, keep, after.goal - after.t),
-        step,
-        keep,
-    )
+    after = _checked(problem, after, trial, t1 - run.t, keep, after.goal - after.t)
+    return after, step, keep
 
 
 def follow(
@@ -98,7 +95,7 @@ def follow(
     That may run on into the solve's step after, if it is shorter than that one too.
     Past the recorded mesh, the controller finds the solve's steps again.
     """
-    order, midway = problem.stepping.error_order, run.next_goal > -jnp.inf
+    midway = run.next_goal > -jnp.inf
     known = jnp.minimum(mesh.steps, mesh.ends.size) - run.steps
     settled = midway | (run.steps < jnp.minimum(mesh.steps, mesh.ends.size - 1))
     goal, beyond = (row(mesh.ends, run.steps + ahead) for ahead in (0, 1))
@@ -122,7 +119,7 @@ def follow(
     accepted = keep & ~objects
     arrives = accepted & (t1 >= goal)
 
-    length = (t1 - run.t) * jnp.clip(0.9 * ratio ** (-1 / order), 0.2, 10)
+    length = (t1 - run.t) * growth(ratio, problem.stepping.error_order)
     # A step that is short for other reasons says nothing against a longer one.
     unchallenged = ~keep | (
         accepted & (length > t1 - run.t) & (t1 - run.t < run.longest / 2)
@@ -139,11 +136,8 @@ def follow(
         **verdict,
     )
     next_length = jnp.where(objects, length, after.goal - after.t)
-    return (
-        _checked(problem, after, trial, t1 - run.t, accepted, next_length),
-        step,
-        accepted,
-    )
+    after = _checked(problem, after, trial, t1 - run.t, accepted, next_length)
+    return after, step, accepted
 
 
 def even_length(longest: Array, remaining: Array) -> Float[Array, ""]:
@@ -171,10 +165,8 @@ def _try(
     trial = Trial(*trial)
     y, memory, dense = (unprobed(scheme, x) for x in (run.y, run.memory, trial.dense))
     if not scheme.resumes:
-        span, memory = (
-            Span(span.times, None, None),
-            jax.tree.map(lambda _: None, memory),
-        )
+        span = Span(span.times, None, None)
+        memory = jax.tree.map(lambda _: None, memory)
     moved = run._replace(
         t=t1, y=trial.y, memory=trial.memory, flags=flags, result=result
     )
@@ -197,9 +189,7 @@ def _control(
     return keep, {
         "t": t,
         "goal": goal,
-        "jumped": jnp.where(keep, jumped, run.jumped)
-        if controller.jumps
-        else run.jumped,
+        "jumped": jnp.where(keep & controller.jumps, jumped, run.jumped),
         "controller": state,
         "result": select(failed, moved.result, result),
     }
@@ -228,11 +218,7 @@ def _checked(
 ) -> Run:
     """The run after a step of this length, with any failure that has come of it."""
     stepping, finite = problem.stepping, check_finite(OK, trial.y) == OK
-    # Rounding keeps a rejected step of a few units from shrinking.
-    floor = (
-        8 * jnp.finfo(length.dtype).eps * abs(run.t) + 2 * jnp.finfo(length.dtype).tiny
-    )
-    stuck = ~(length > 0) | ~(kept | (next_length > floor))
+    stuck = ~(length > 0) | (~kept & too_short(next_length, run.t))
     stuck |= run.result != diffrax.RESULTS.successful
     status = fail_if(run.status, stuck, jnp.where(finite, UNDERFLOW, NON_FINITE))
     status = fail_if(status, kept & ~finite, NON_FINITE)

@@ -35,13 +35,15 @@ _CAUSES = {
 Status = Int[Array, "..."]
 
 
-def fail_if(status: Status | int, condition: Array, code: Status | int) -> Status:
+def fail_if(
+    status: Status | int, condition: Array | bool, code: Status | int
+) -> Status:
     """Record a failure, unless an earlier one stands."""
     return jnp.where((status == OK) & condition, code, status).astype(jnp.int32)
 
 
 def check_finite(status: Status | int, values: PyTree, rank: int = 0) -> Status:
-    """The values have `rank` batch axes. A sum is blamed on no lane if one has failed."""
+    """With `rank` batch axes, a sum is blamed on no lane if one has failed."""
     finite, failed = jnp.asarray(True), jnp.asarray(status != OK)
     for x in jax.tree.leaves(values):
         sound = jnp.isfinite(x).all(range(rank, jnp.ndim(x)))

@@ -33,15 +33,14 @@ def implicit_step(
 ) -> tuple[Trial, Bool[Array, ""]]:
     """The step, and whether it converged.
 
-    No rate may depend on entries past the first `coupled`, which stay out of the matrix.
+    Only the first `coupled` entries enter the matrix. No rate may depend on the others.
     """
     a, predictor = (jnp.asarray(x, y.dtype) for x in (tableau.a, tableau.predictor))
     gamma, size = tableau.gamma, jax.lax.stop_gradient(abs(y))
-    tolerance = (
-        stepping.atol + stepping.rtol * size
-    ) / 30 + 8 * stepping.epsilon * size
+    noise = 8 * stepping.epsilon * size
+    tolerance = (stepping.atol + stepping.rtol * size) / 30 + noise
 
-    def residual(i: Array, known: Array, k: Array) -> Array:
+    def residual(i: Any, known: Array, k: Array) -> Array:
         return k - h * rate(i, known + gamma * k)
 
     # A step that cannot shrink needs a new matrix at every iteration.
@@ -51,7 +50,7 @@ def implicit_step(
         def inverse_at(k: Array) -> Map:
             return shared or _inverse(fn, k, coupled)
 
-        return _iterate(fn, inverse_at, guess, tolerance, 8 * stepping.epsilon * size)
+        return _iterate(fn, inverse_at, guess, tolerance, noise)
 
     def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         ks, converged = carry
@@ -76,7 +75,7 @@ def _iterate(
     tolerance: Array,
     noise: Array,
 ) -> tuple[Array, Array]:
-    """Newton's method. A stale matrix makes small changes too, so residuals must fall."""
+    """Newton's method. A stale matrix makes small changes, so residuals must fall."""
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, before, _, count = carry

@@ -1,19 +1,21 @@
 """Hand a backward pass the tape's windows, from the last to the first."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._problem.flatten import pack, unpack
 from .._problem.problem import Inputs, Problem
 from .attempts import Run, begin
 from .batches import batch_shape, per_lane, spread, while_any_lane
 from .checkpoints import Checkpoints, converted, first_checkpoint, last_before, push
 from .failures import OK, Status, fail_if
-from .lifting import lift, padded, probed
+from .lifting import lift, lift_function, padded, probed
 from .schemes import Scheme, derivative_scheme
 from .tape import Tape, follower
 from .windows import Window, blank_window, fill, running
@@ -49,6 +51,17 @@ class Path(eqx.Module):
             scheme = lift(self.problem, scheme, direction)
         return scheme
 
+    def field(self, t: Array, z: Array, params: PyTree) -> Array:
+        """That of the lifted state, with its blocks side by side in one vector."""
+
+        def rate(t: Array, inputs: Inputs, y: Array) -> Any:
+            return (self.problem.field(t, y, inputs.params),), None
+
+        inputs = self.problem.inputs
+        lifted = reduce(lift_function, self.directions, rate)
+        state = unpack(z, jax.tree.map(lambda _: inputs.y0, self.scheme().scales))
+        return pack(lifted(t, inputs._replace(params=params), state)[0], z.dtype)
+
     def begin(self, active: Bool[Array, ""] | None) -> History:
         tape, probes = self.tape, self.problem.stepping.refines and self.probes
         if self.is_recorded and not probes:
@@ -68,7 +81,7 @@ class Path(eqx.Module):
         checkpoints = jax.tree.map(
             lambda *pair: jnp.where(active, *pair), first_checkpoint(run), old
         )
-        window = tape.window._replace(count=jnp.where(active, 0, tape.window.count))
+        window = tape.window._replace(length=jnp.where(active, 0, tape.window.length))
         return History(window, checkpoints, tape.reached, tape.status)
 
     def recall(self, history: History, active: Bool[Array, ""] | None) -> History:
@@ -77,7 +90,7 @@ class Path(eqx.Module):
         advance = follower(self.problem, scheme, self.tape)
         run = last_before(checkpoints, t, begin(self.problem, scheme))
         wanted = (status == OK) & (t > self.problem.inputs.ts[0])
-        present = (window.end == t) & (window.count > 0)
+        present = (window.end == t) & (window.length > 0)
         run = run._replace(t=jnp.where(wanted & ~present, run.t, t))
 
         def cross(carry: tuple[Run, Window, Checkpoints]) -> PyTree:
@@ -89,7 +102,7 @@ class Path(eqx.Module):
         )
         status = fail_if(status, wanted & ~present, run.status)
         live = wanted & (status == OK)
-        window = window._replace(count=jnp.where(live, window.count, 0))
+        window = window._replace(length=jnp.where(live, window.length, 0))
         return History(
             window, checkpoints, jnp.where(live, window.start, run.t), status
         )

@@ -50,11 +50,8 @@ def solve_scheme(problem: Problem) -> Scheme:
 
 def derivative_scheme(problem: Problem, timed: bool) -> Scheme:
     """The same steps. If `timed`, they follow the inputs' times and knots."""
-    scheme = (
-        tableau_scheme(problem, problem.field)
-        if problem.tableau
-        else solve_scheme(problem)
-    )
+    own = problem.tableau is None
+    scheme = solve_scheme(problem) if own else tableau_scheme(problem, problem.field)
     return _timed(scheme) if timed else scheme
 
 
@@ -85,13 +82,13 @@ def tableau_scheme(problem: Problem, field: Field) -> Scheme:
         if not tableau.gamma:
             return explicit_step(tableau, rate, y, h, first), (fresh, result)
         trial, converged = implicit_step(tableau, rate, y, h, first, problem.stepping)
-        diverged = diffrax.RESULTS.nonlinear_divergence
+        diverged: Any = diffrax.RESULTS.nonlinear_divergence
         return trial, (fresh, diffrax.RESULTS.where(converged, result, diverged))
 
     def read(where: Any, inputs: Inputs, y: PyTree, ks: PyTree) -> Any:
         (t0, t1), _, t = where
         weights = tableau.weights((t - t0) / (t1 - t0))
-        # At a step's end, the interpolant's rounding would be magnified by stiff stages.
+        # At a step's end, stiff stages would magnify the interpolant's rounding.
         rounding = jnp.where(t == t1, tableau.b.astype(t.dtype) - weights, 0)
         weights += jax.lax.stop_gradient(rounding)
         return (jax.tree.map(jnp.add, y, mix(weights, ks)),), None

@@ -60,13 +60,8 @@ def solve(
         ends = _with_ends(ends, window, after.steps)
         stiff = hopelessly_stiff(problem, after)
         after = after._replace(status=fail_if(after.status, stiff, STIFF))
-        return (
-            after,
-            window,
-            checkpoints,
-            ends,
-            write_outputs(problem, scheme, window, ys),
-        )
+        ys = write_outputs(problem, scheme, window, ys)
+        return after, window, checkpoints, ends, ys
 
     advance, run = jax.jit(advance), begin(problem, scheme)
     checkpoints, run = first_checkpoint(run), run._replace(watched=watched)
@@ -88,11 +83,11 @@ def follower(problem: Problem, scheme: Scheme, tape: Tape) -> Advance:
 
 
 def retrace(
-    problem: Problem, scheme: Scheme, tape: Tape, length: int | None = None
+    problem: Problem, scheme: Scheme, tape: Tape, room: int | None = None
 ) -> tuple[PyTree, Status, Array]:
     """A lifted scheme's outputs, their status, and the time that it reached.
 
-    `length` is that of the windows, which only hold steps until they are interpolated.
+    A window has `room` for so many steps, which it holds until they are interpolated.
     """
     advance, run = follower(problem, scheme, tape), begin(problem, scheme)
     ts, arrived = problem.inputs.ts, tape.arrived(problem)
@@ -104,7 +99,7 @@ def retrace(
 
     # After a failure, derivatives must not toil on as far as the solve did.
     stop = select(arrived.all(), tape.reached, last)
-    start = run, blank_window(advance, run, length), _no_outputs(problem, run.y)
+    start = run, blank_window(advance, run, room), _no_outputs(problem, run.y)
     run, _, ys = while_any_lane(lambda carry: running(carry[0], stop), cross, start)
     status = jnp.where(ts[1:] < run.t, OK, run.status)
     status = jnp.where(arrived, status, tape.status)
@@ -113,7 +108,7 @@ def retrace(
 
 def _with_ends(ends: Array, window: Window, steps: Array) -> Array:
     new = window.steps.span.times[:, 1]
-    return jax.lax.dynamic_update_slice_in_dim(ends, new, steps - window.count, 0)
+    return jax.lax.dynamic_update_slice_in_dim(ends, new, steps - window.length, 0)
 
 
 def _no_outputs(problem: Problem, y0: PyTree) -> PyTree:

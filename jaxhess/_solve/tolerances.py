@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._problem.flatten import pack
 from .._problem.problem import Problem
@@ -18,7 +18,7 @@ _ACROSS_KINKS = 0.03
 def magnitude(tree: PyTree) -> Float[Array, ""]:
     """The largest entry, or 1 if all are zero.
 
-    Tolerances follow it, and so mean the same whatever the scale of a loss or direction.
+    Tolerances follow it, and so mean the same for a loss or direction of any scale.
     """
     peaks = [jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(tree)]
     peak = jax.lax.stop_gradient(jnp.max(jnp.stack(peaks)))
@@ -59,6 +59,17 @@ def error_ratio(
     blocks = map(jax.tree.leaves, (errors, before, after, scales))
     ratio = jnp.sqrt(jnp.max(jnp.stack([0 * stepping.rtol, *map(square, *blocks)])))
     return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+
+
+def growth(ratio: Array, order: float) -> Float[Array, ""]:
+    """The factor on a step's length that should bring its error ratio just below 1."""
+    return jnp.clip(0.9 * ratio ** (-1 / order), 0.2, 10)
+
+
+def too_short(length: Array, t: Array) -> Bool[Array, ""]:
+    """Rounding keeps a rejected step of a few units from shrinking."""
+    info = jnp.finfo(length.dtype)
+    return ~(length > 8 * info.eps * abs(t) + 2 * info.tiny)
 
 
 def kink_discount(problem: Problem, times: Array, ys: Array) -> Float[Array, ""]:

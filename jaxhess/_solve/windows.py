@@ -29,13 +29,13 @@ _AT_ONCE = 2**12
 class Window(NamedTuple):
     steps: Step
     """Stacked in order. The last row is a spare, for attempts that do not count."""
-    count: Int[Array, ""]
+    length: Int[Array, ""]
     start: Float[Array, ""]
     end: Float[Array, ""]
 
     def take(self, index: Int[Array, "..."]) -> Step:
         """An index out of range gives a real step too, so that all stays finite."""
-        index = jnp.clip(index, 0, jnp.maximum(self.count - 1, 0))
+        index = jnp.clip(index, 0, jnp.maximum(self.length - 1, 0))
         return jax.tree.map(
             lambda x: x.at[index].get(
                 mode="promise_in_bounds", wrap_negative_indices=False
@@ -46,23 +46,23 @@ class Window(NamedTuple):
     def locate(self, ts: Float[Array, " times"]) -> Int[Array, " times"]:
         """The first steps that end at these times or later."""
         ends = self.steps.span.times[:-1, 1]
-        ends = jnp.where(jnp.arange(ends.size) < self.count, ends, jnp.inf)
+        ends = jnp.where(jnp.arange(ends.size) < self.length, ends, jnp.inf)
         return jnp.sum(ends[None] < ts[:, None], 1, dtype=jnp.int32)
 
     def holds(self, problem: Problem, ts: Array) -> Bool[Array, " times"]:
         after = (ts > self.start) | (self.start == problem.inputs.ts[0])
-        return after & (ts <= self.end) & (self.count > 0)
+        return after & (ts <= self.end) & (self.length > 0)
 
 
-def blank_window(advance: Advance, run: Run, length: int | None = None) -> Window:
+def blank_window(advance: Advance, run: Run, room: int | None = None) -> Window:
     step = jax.eval_shape(advance, run, run.t)[1]
-    if length is None:
-        length = min(max(_ENTRIES // size_of(step), _FEWEST_STEPS), _MOST_STEPS)
-    # Lanes that take no step are evaluated too, so the rows hold a point of the solution.
+    if room is None:
+        room = min(max(_ENTRIES // size_of(step), _FEWEST_STEPS), _MOST_STEPS)
+    # Lanes that take no step are evaluated too, so the rows hold a real state.
     step, (_, blocks) = jax.tree.map(jnp.zeros_like, step), jax.tree.flatten(step.y)
     y = blocks.unflatten(jax.tree.leaves(run.y)[: blocks.num_leaves])
     step = step._replace(span=step.span._replace(times=jnp.stack([run.t] * 2)), y=y)
-    steps = jax.tree.map(lambda x: jnp.broadcast_to(x, (length + 1, *x.shape)), step)
+    steps = jax.tree.map(lambda x: jnp.broadcast_to(x, (room + 1, *x.shape)), step)
     return Window(steps, jnp.int32(0), run.t, run.t)
 
 
@@ -72,18 +72,18 @@ def running(run: Run, stop: Array) -> Bool[Array, ""]:
 
 def fill(advance: Advance, run: Run, window: Window, stop: Array) -> tuple[Run, Window]:
     """Record steps until the window is full. A run that is over keeps its window."""
-    length, starts = len(window.steps.span.times) - 1, running(run, stop)
+    room, starts = len(window.steps.span.times) - 1, running(run, stop)
 
     def goes_on(carry: tuple[Run, Step, Array]) -> Array:
-        return running(carry[0], stop) & (carry[2] < length)
+        return running(carry[0], stop) & (carry[2] < room)
 
     def record(carry: tuple[Run, Step, Array]) -> tuple[Run, Step, Array]:
         (run, steps, count), live = carry, goes_on(carry)
         after, step, accepted = advance(run, stop)
-        steps = with_row(steps, jnp.where(live & accepted, count, length), step)
+        steps = with_row(steps, jnp.where(live & accepted, count, room), step)
         return select(live, after, run), steps, count + (live & accepted)
 
-    start = run, window.steps, jnp.where(starts, 0, window.count)
+    start = run, window.steps, jnp.where(starts, 0, window.length)
     after, steps, count = in_one_kernel(partial(while_any_lane, goes_on, record, start))
     span = select(starts, (run.t, after.t), (window.start, window.end))
     return after, Window(steps, count, *span)

@@ -32,7 +32,7 @@ class Traced:
 
 
 def trace(*calls: tuple[Any, ...]) -> tuple[list[Traced], tuple[Array, ...]]:
-    """Trace each (function, *example arguments), and gather all that they close over."""
+    """Trace each (function, *example arguments), and gather what they close over."""
     with jax.default_matmul_precision("highest"):
         traces = [jax.make_jaxpr(fn, return_shape=True)(*args) for fn, *args in calls]
     consts = {id(x): jnp.asarray(x) for traced, _ in traces for x in traced.consts}

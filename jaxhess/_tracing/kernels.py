@@ -27,9 +27,9 @@ _MOVES = """while scan cond jit closed_call custom_jvp_call jaxhess_put jaxhess_
 _COMPUTES = """abs add add_any and argmax argmin atan2 broadcast_in_dim cbrt ceil clamp
     concatenate copy cos cosh div dynamic_slice eq erf exp exp2 expm1 floor gather ge gt
     integer_pow iota is_finite le le_to log log1p logistic lt lt_to max min mul ne neg
-    nextafter nondifferentiable not or pad pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem
-    rev round rsqrt select_n sign sin sinh slice split sqrt square stack sub tan tanh tile
-    unstack unvmap_any unvmap_max xor"""
+    nextafter nondifferentiable not or pad pow reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem rev round rsqrt select_n sign sin sinh slice split sqrt
+    square stack sub tan tanh tile unstack unvmap_any unvmap_max xor"""
 
 _kernel_p = Primitive("jaxhess_kernel")
 _kernel_p.multiple_results = True
@@ -76,7 +76,7 @@ def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any) -> Any:
     inline = partial(_inline, jaxpr=jaxpr)
 
     def in_kernel(*operands: Array) -> list[Array]:
-        # XLA aborts on a kernel with an operand that it never reads, so all are returned.
+        # XLA aborts if a kernel never reads an operand, so all are returned.
         kernel: Any = xla_metadata_call(
             lambda *xs: (inline(*xs), xs), xla_cpu_small_call="true", inlineable="false"
         )

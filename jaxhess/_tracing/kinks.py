@@ -44,8 +44,8 @@ _KINKS = _table(
 )
 _SWITCHES = {"select_n": "where", "cond": "cond", "while": "while_loop"}
 # JAX's own functions that are smooth, but use such operations inside.
-_SMOOTH = """softplus logaddexp logaddexp2 logsumexp softmax log_softmax standardize hypot
-    sinc ndtr log_ndtr ndtri erfcx xlogy xlog1py solve inv det slogdet expm"""
+_SMOOTH = """softplus logaddexp logaddexp2 logsumexp softmax log_softmax standardize
+    hypot sinc ndtr log_ndtr ndtri erfcx xlogy xlog1py solve inv det slogdet expm"""
 # Not kinks, but marks that travel with them.
 _TIME, _PARAMETER, _LOOKUP = "time", "parameter", "lookup"
 

@@ -13,6 +13,7 @@ from helpers import (
     by_odeint,
     by_rk4,
     network,
+    oracle,
     random_layers,
     temporary_bytes,
 )
@@ -207,3 +208,13 @@ def test_lanes_that_leave_their_windows_at_different_times(fixed):
     angles = speeds * horizons
     expected = np.outer(-angles * np.sin(angles), np.ones(600) / 600)
     np.testing.assert_allclose(gradients, expected, rtol=1e-6)
+
+
+def test_many_parameters_for_each_stage():
+    """With one state, the step's own matrix is found first, and multiplied once."""
+    x = jnp.linspace(0.1, 1, 40)
+
+    def end(solve, x):
+        return solve(lambda y, t: jnp.sin(x * y + t).mean(), 1.0, [0.0, 1.0])[-1]
+
+    assert_close(jaxhess.hessian(partial(end, by_odeint))(x), oracle(end, x))

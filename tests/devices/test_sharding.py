@@ -121,7 +121,7 @@ def test_meshes_that_cannot_work_are_explained():
     with pytest.raises(ValueError, match=r"Use `jax.sharding.Mesh"):
         jax.jit(ends)(spread(Y0S, explicit))
     mesh, spec = over_all_devices().mesh, PartitionSpec("devices")
-    with pytest.raises(TypeError, match="check_vma=False"):
+    with pytest.raises((TypeError, ValueError), match="check_vma=False"):
         jax.jit(jax.shard_map(ends, mesh=mesh, in_specs=spec, out_specs=spec))(Y0S)
     with pytest.raises(ValueError, match="one axis of columns"):
         jaxhess.hessian(jnp.sum, sharding=mesh)

@@ -115,12 +115,13 @@ def test_fixed_implicit_steps():
     def end(x, adjoint, **changes):
         return solve(x, adjoint, **changes).ys[0]
 
-    expected = jax.jit(jax.jacfwd(jax.jacfwd(end)))(X, diffrax.ForwardMode())
+    stock = jax.jacfwd(jax.jacfwd(partial(end, **changes)))
+    expected = jax.jit(stock)(X, diffrax.ForwardMode())
     ours = jaxhess.hessian(partial(end, **changes))(X, jaxhess.HessianAdjoint())
-    assert_close(ours, expected, 1e-5)
+    assert_close(ours, expected, 1e-10)
 
 
-def test_a_symplectic_solver_is_differentiated_to_its_own_order():
+def test_a_symplectic_solver():
     def changes(x):
         velocity = diffrax.ODETerm(lambda t, p, args: p)
         force = diffrax.ODETerm(lambda t, q, args: -x[1] * jnp.sin(q))
@@ -132,7 +133,7 @@ def test_a_symplectic_solver_is_differentiated_to_its_own_order():
             "stepsize_controller": diffrax.ConstantStepSize(),
         }
 
-    assert_agrees_with_stock(changes, 3e-3)
+    assert_agrees_with_stock(changes, 1e-11)
 
 
 def test_saved_times_carry_derivatives():

@@ -137,7 +137,8 @@ def test_a_trial_that_blows_up_is_rejected(make, solve):
     k, states = minimise(make(initial_radius=5), loss, jnp.array(0.0), 15)
     assert k == pytest.approx(0.9, abs=1e-7)
     assert np.isnan(trials).any()
-    assert (np.diff(states.value) <= 0).all()
+    # The caller's solve and the optimiser's are compiled apart, and round differently.
+    assert (np.diff(np.sqrt(states.value)) <= 16 * np.spacing(10.0)).all()
 
 
 @both

@@ -29,7 +29,7 @@ from ..._solve.failures import (
 from ..._solve.implicit import implicit_step
 from ..._solve.runge_kutta import explicit_step, stage_states, stage_times
 from ..._solve.tape import Tape
-from ..._solve.tolerances import error_ratio
+from ..._solve.tolerances import error_ratio, growth, too_short
 from ..._tracing.contractions import without_transposes
 from ..._tracing.hoisting import hoist
 from ..._tracing.kernels import in_one_kernel
@@ -57,7 +57,7 @@ class Flow(NamedTuple):
 
 
 def mean_step(problem: Problem, tape: Tape) -> Float[Array, ""]:
-    """A first guess or, with fixed steps, their length. `StepTo` needs only its times."""
+    """A first guess or, with fixed steps, their length. `StepTo` has its own times."""
     stepping = problem.stepping
     if not stepping.adaptive and stepping.breaks.size:
         return jnp.full_like(tape.reached, jnp.inf)
@@ -91,33 +91,31 @@ def attempt(
     rest, known = hoist(
         without_transposes(flat_rate), (ts, drive and jax.vmap(drive)(ts)), z0
     )
-    arguments: Any = tableau, lambda i, z: rest(row(known, i), z), z0, h, None
-    trial = (
-        implicit_step(*arguments, stepping, coupled)[0]
-        if tableau.gamma
-        else in_one_kernel(lambda: explicit_step(*arguments))
-    )
+
+    def rate(i: Array, z: Array) -> Array:
+        return rest(row(known, i), z)
+
+    if tableau.gamma:
+        trial, _ = implicit_step(tableau, rate, z0, h, None, stepping, coupled)
+    else:
+        trial = in_one_kernel(lambda: explicit_step(tableau, rate, z0, h, None))
     z1, finite = restore(trial.y), jnp.isfinite(trial.y).all()
     scales = jax.tree.map(lambda _: 1, z1) if scales is None else scales
     ratio = error_ratio(stepping, restore(trial.error), flow.z, z1, scales)
     if stepping.adaptive:
         accepted = finite & (ratio <= 1)
-        dt = abs(h) * jnp.clip(0.9 * ratio ** (-1 / tableau.error_order), 0.2, 10)
+        dt = abs(h) * growth(ratio, tableau.error_order)
         # A step that a stop cut short says nothing against the longer one.
         dt = jnp.maximum(dt, jnp.where(accepted & (abs(h) < flow.dt / 2), flow.dt, 0))
-        info = jnp.finfo(dt.dtype)
-        stuck = ~accepted & (dt <= 8 * info.eps * abs(flow.t) + 2 * info.tiny)
+        stuck = ~accepted & too_short(dt, flow.t)
     else:
-        accepted, dt, stuck = (
-            jnp.asarray(True),
-            flow.dt,
-            ~(finite & jnp.isfinite(trial.error).all()),
-        )
+        accepted, dt = jnp.asarray(True), flow.dt
+        stuck = ~(finite & jnp.isfinite(trial.error).all())
     status = fail_if(flow.status, stuck, jnp.where(finite, UNDERFLOW, NON_FINITE))
-    status = fail_if(
-        status, stepping.adaptive & (flow.attempts >= stepping.step_cap), STEP_CAP
-    )
-    after = Flow(*select(accepted, (t1, z1), flow[:2]), dt, flow.attempts + 1, status)
+    capped = stepping.adaptive & (flow.attempts >= stepping.step_cap)
+    status = fail_if(status, capped, STEP_CAP)
+    t, z = select(accepted, (t1, z1), flow[:2])
+    after = Flow(t, z, dt, flow.attempts + 1, status)
     weights = jnp.where(accepted, h, 0) * tableau.b.astype(h.dtype)
     states = jnp.where(accepted, stage_states(tableau, z0, trial.dense), z0[None])
     return after, (weights, ts, jax.vmap(restore)(states))
@@ -142,15 +140,13 @@ def check_drift(
     """
     status, (rtol, atol) = flow.status, stepping.derivative_tolerances
     rtol, atol = jnp.maximum(rtol, stepping.rtol), jnp.maximum(atol, stepping.atol)
-    for first, last, exact in zip(
-        *map(jax.tree.leaves, (start, end, known)), strict=True
-    ):
+    blocks = map(jax.tree.leaves, (start, end, known))
+    for first, last, exact in zip(*blocks, strict=True):
         size = jnp.max(jnp.abs(jnp.stack([first, exact])), initial=0)
         allowed = size / 10 + 100 * atol
         if stepping.adaptive:
-            allowed = jnp.minimum(
-                allowed, 100 * (flow.attempts + 10) * (atol + rtol * size)
-            )
+            tolerances = 100 * (flow.attempts + 10)
+            allowed = jnp.minimum(allowed, tolerances * (atol + rtol * size))
         status = fail_if(status, ~(jnp.abs(last - exact) <= allowed).all(), DRIFT)
     return status
 
@@ -183,7 +179,7 @@ def _next_step(
 
 
 def _flattened(z: PyTree, dtype: Any) -> tuple[Array, Callable[[Array], PyTree], int]:
-    """One vector with the tallies last, the way back, and how many entries precede them."""
+    """One vector with the tallies last, the way back, and where the tallies begin."""
     blocks, tree = jax.tree.flatten(z, lambda x: isinstance(x, Tally))
     order = sorted(range(len(blocks)), key=lambda i: isinstance(blocks[i], Tally))
     like = shapes_of([blocks[i] for i in order])

@@ -85,10 +85,8 @@ def hessian_ode_products(
 ) -> Inputs:
     """Solve the Hessian ODE in every lane, and multiply."""
     rank, lanes = request.rank, (problem, tape, cotangents)
-    shape, sweep_of = (
-        batch_shape(lanes, rank),
-        partial(_sweep, request.marks, flow_curvature),
-    )
+    shape = batch_shape(lanes, rank)
+    sweep_of = partial(_sweep, request.marks, flow_curvature)
     summer = choose_sum(problem, shape, stand_in(problem).b.size, request)
 
     def begin(lane: PyTree) -> Flow:

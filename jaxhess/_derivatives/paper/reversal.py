@@ -4,7 +4,7 @@ y(t) comes from integrating it in reverse too, or from a window of the tape.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -23,7 +23,6 @@ from ..._solve.windows import Window
 from ..._tracing.rows import row
 from ..seeds import like_state
 from ..sensitivities import tangents
-from ..stage_costate import lifted_field
 from . import flows
 from .flows import Flow, Tally
 
@@ -49,20 +48,15 @@ class Sweep(NamedTuple):
 
     def begin(self, tape: Tape, *rest: PyTree) -> Flow:
         t = self.problem.inputs.ts[-1]
-        y = (
-            None
-            if self.scales[0] is None
-            else row(self.ys, self.problem.inputs.ts.size - 1)
-        )
-        flow = flows.start(
-            t, (y, self._jump(t), *rest), flows.mean_step(self.problem, tape)
-        )
+        y = None if self.scales[0] is None else jax.tree.map(lambda x: x[-1], self.ys)
+        dt = flows.mean_step(self.problem, tape)
+        flow = flows.start(t, (y, self._jump(t), *rest), dt)
         return flow._replace(status=fail_if(tape.status, True, flow.status))
 
     def goes_on(self, flow: Flow, window: Window | None) -> Bool[Array, ""]:
         if window is None:
             return flow.ok & (flow.t > self.problem.inputs.ts[0])
-        return flow.ok & (flow.t > window.start) & (window.count > 0)
+        return flow.ok & (flow.t > window.start) & (window.length > 0)
 
     def attempt(self, flow: Flow, window: Window | None) -> tuple[Flow, PyTree]:
         """The flow after one attempt, and the weights, times, y and z of its stages."""
@@ -74,13 +68,10 @@ class Sweep(NamedTuple):
         after, (weights, times, zs) = flows.attempt(
             problem, self.term, flow, limit, self.scales, drive
         )
-        after = select(
-            (after.t != flow.t) & (ts == after.t).any(), self._arrive(after), after
-        )
-        live, ys = (
-            self.goes_on(flow, window),
-            jax.vmap(drive)(times) if drive else zs[0],
-        )
+        arrives = (after.t != flow.t) & (ts == after.t).any()
+        after = select(arrives, self._arrive(after), after)
+        live = self.goes_on(flow, window)
+        ys = jax.vmap(drive)(times) if drive else zs[0]
         return select(live, after, flow), (jnp.where(live, weights, 0), times, ys, zs)
 
     def _jump(self, t: Array) -> PyTree:
@@ -140,26 +131,21 @@ def reverse_costate(
     """The same as `costate`, with no stored states."""
     marks = jax.tree.map(lambda _: True, like)
     path = Path(problem, tape, directions, False, ())
-    flow, gradient = per_lane(lambda *args: _reverse(*args, marks), rank)(
-        path, cotangents
-    )
+    flow, gradient = per_lane(partial(_reverse, marks), rank)(path, cotangents)
     return report(fit(gradient, like), flow.status, flow.t, "costate pass", problem)
 
 
-def _reverse(path: Path, cotangents: list[Array], marks: Inputs) -> tuple[Flow, Inputs]:
-    problem, scheme, field = path.problem, path.scheme(), lifted_field(path)
+def _reverse(marks: Inputs, path: Path, cotangents: list[Array]) -> tuple[Flow, Inputs]:
+    problem, scheme, field, ys = path.problem, path.scheme(), path.field, path.tape.ys
     (y0, _), _ = scheme.start(problem.inputs.ts[:2], problem.inputs)
-    ys = (
-        tangents(problem, path.tape, path.directions)
-        if path.directions
-        else path.tape.ys
-    )
+    if path.directions:
+        ys = tangents(problem, path.tape, path.directions)
     free, cotangents = problem.free(marks.params), like_state(path, cotangents)
     lifted = problem.with_field(
         lambda t, y, p: unpack(field(t, pack(y, t.dtype), p), y0)
     )
 
-    def rate(t: Array, z: PyTree, _: None) -> PyTree:
+    def rate(t: Any, z: PyTree, _: None) -> PyTree:
         y_rate, rates = costate_rate(lifted, free, t, *z[:2])
         return y_rate, *rates
 
