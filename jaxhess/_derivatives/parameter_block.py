@@ -150,7 +150,7 @@ class LayerSum:
         return self.layers.sums(jax.vmap(factors)(*entries))
 
     def finish(self, total: PyTree) -> Inputs:
-        matrix = self.layers.matrix(jax.tree.map(lambda x: x.sum(0), total[0]))
+        matrix = per_lane(self.layers.matrix, 1)(total[0]).sum(0)
         request, free = self.request, self.layers.free
         batch = batch_shape(request.like, request.rank)
         zeros = jax.tree.map(lambda x: jnp.zeros(batch + x.shape, x.dtype), free)
