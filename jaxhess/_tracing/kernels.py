@@ -17,7 +17,7 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
 # The request is no documented interface, so only tested releases get it.
-_TESTED = ("0.10.", "0.11.")
+_TESTED = ("0.10.",)
 # From these sizes on, XLA hands reductions and matrix products to a library.
 _MOST_REDUCED, _LONGEST_SIDE = 2048, 7
 # Beyond this, a kernel of its own costs an operation next to nothing.
