@@ -141,8 +141,8 @@ def _jacobians(form: Form, marks: Inputs) -> Array:
     solves = form.problem, form.tape
     shape = batch_shape(solves, form.rank)
     outer = next((axis for axis, size in enumerate(shape) if size != 1), form.rank)
-    solves = jax.tree.map(lambda x: x.squeeze(range(outer)), solves)
-    return _sensitivities(*solves, marks, form.rank - outer)[(None,) * outer]
+    problem, tape = jax.tree.map(lambda x: x.squeeze(range(outer)), solves)
+    return _sensitivities(problem, tape, marks, form.rank - outer)[(None,) * outer]
 
 
 @eqx.filter_jit
