@@ -18,6 +18,10 @@ CASES: dict[str, Callable[[], Workload]] = {
     "one trajectory": partial(neural, batch=1),
     "batch of 64, tolerance 1e-7": partial(neural, width=100, batch=64, tolerance=1e-7),
     "matrix state of 64": partial(neural, width=100, batch=64, matrix_state=True),
+    "matrix state, long": partial(
+        neural, width=100, batch=64, horizon=30, matrix_state=True
+    ),
+    "32 states, batch of 64": partial(neural, width=64, dim=32, batch=64),
     "large, tolerance 1e-3": partial(neural, width=316, tolerance=1e-3),
     "100 outputs": partial(neural, outputs=100),
     "ReLU": partial(neural, activation="relu"),

@@ -19,8 +19,10 @@ from workloads import Workload
 def neural(
     width: int = 32,
     depth: int = 2,
+    dim: int = 2,
     batch: int = 8,
     outputs: int = 10,
+    horizon: float = 2,
     activation: str = "tanh",
     matrix_state: bool = False,
     tolerance: float = 1e-6,
@@ -28,10 +30,11 @@ def neural(
 ) -> Workload:
     """A network at its random start, fitted to spirals."""
     rng = np.random.default_rng(0)
-    x, unravel = ravel_pytree(_layers(rng, [2, *[width] * depth, 2]))
-    ts, y0s = np.linspace(0, 2, outputs + 1), rng.normal(size=(batch, 2))
-    spirals = (y0s @ [1, 1j])[:, None] * np.exp((-0.1 + 1j) * ts[1:])
-    targets = np.stack([spirals.real, spirals.imag], -1)
+    x, unravel = ravel_pytree(_layers(rng, [dim, *[width] * depth, dim]))
+    ts, y0s = np.linspace(0, horizon, outputs + 1), rng.normal(size=(batch, dim))
+    # Each pair of states is one complex number.
+    spirals = y0s.view(complex)[:, None] * np.exp((-0.1 + 1j) * ts[1:, None])
+    targets = spirals.view(float)
 
     def field(y: Array, t: Array, layers: PyTree) -> Array:
         network = partial(_network, layers, activation)
@@ -57,7 +60,7 @@ def neural(
 
 def trained(outputs: int = 10, tolerance: float = 1e-6) -> Workload:
     """That network once it has learnt van der Pol's field, fitted to noisy orbits."""
-    w = neural(tolerance=tolerance)._replace(ts=np.linspace(0, 5, outputs + 1))
+    w = neural(outputs=outputs, horizon=5, tolerance=tolerance)
     truth = w._replace(field=lambda y, t, _: _van_der_pol(y), rk4_steps=50)
     orbits = truth.solved(by_rk4, w.x, w.data)
     noise = 0.05 * np.random.default_rng(2).normal(size=orbits.shape)

@@ -47,6 +47,8 @@ _GRADIENTS = [
     "neural",
     "batch of 64, tolerance 1e-7",
     "matrix state of 64",
+    "matrix state, long",
+    "32 states, batch of 64",
     "large, tolerance 1e-3",
     "100 outputs",
     "ReLU",

@@ -1,5 +1,6 @@
 """Hand a backward pass the tape's windows, from the last to the first."""
 
+import math
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
@@ -62,14 +63,15 @@ class Path(eqx.Module):
         state = unpack(z, jax.tree.map(lambda _: inputs.y0, self.scheme().scales))
         return pack(lifted(t, inputs._replace(params=params), state)[0], z.dtype)
 
-    def begin(self, active: Bool[Array, ""] | None) -> History:
+    def begin(self, active: Bool[Array, ""] | None, lanes: int) -> History:
         tape, probes = self.tape, self.problem.stepping.refines and self.probes
         if self.is_recorded and not probes:
             return History(tape.window, tape.checkpoints, tape.reached, tape.status)
         scheme = self._recorder(active)
         run = begin(self.problem, scheme)
         if active is None:
-            window = blank_window(follower(self.problem, scheme, tape), run)
+            advance = follower(self.problem, scheme, tape)
+            window = blank_window(advance, run, lanes=lanes)
             return History(window, first_checkpoint(run), tape.reached, tape.status)
 
         def with_probe(run: Run) -> Run:
@@ -136,6 +138,6 @@ def backwards(
         history = per_lane(lambda p, h: p.recall(h, active), rank)(path, state[0])
         return spread(history, shape), cross(history.window, state[1])
 
-    history = spread(per_lane(lambda p: p.begin(active), rank)(path), shape)
-    history, carry = jax.lax.while_loop(goes_on, move, (history, carry))
+    history = per_lane(lambda p: p.begin(active, math.prod(shape)), rank)(path)
+    history, carry = jax.lax.while_loop(goes_on, move, (spread(history, shape), carry))
     return carry, history.status, history.t

@@ -20,8 +20,11 @@ from .schemes import Scheme
 Advance = Callable[[Run, Array], Attempt]
 """(run, the time to stop at) ↦ one attempt."""
 
-# A window holds about so many entries, within these numbers of steps.
+# A batch's windows hold about so many entries, within these numbers of steps. Clearing
+# more rows than that costs a short solve more than a replay costs a long one.
 _ENTRIES, _FEWEST_STEPS, _MOST_STEPS = 2**19, 16, 128
+# A pass that runs under vmap cannot see its batch, and allows for this one.
+_UNSEEN_LANES = 64
 # So many entries of the outputs are interpolated at once.
 _AT_ONCE = 2**12
 
@@ -54,10 +57,13 @@ class Window(NamedTuple):
         return after & (ts <= self.end) & (self.length > 0)
 
 
-def blank_window(advance: Advance, run: Run, room: int | None = None) -> Window:
+def blank_window(
+    advance: Advance, run: Run, room: int | None = None, lanes: int = _UNSEEN_LANES
+) -> Window:
     step = jax.eval_shape(advance, run, run.t)[1]
     if room is None:
-        room = min(max(_ENTRIES // size_of(step), _FEWEST_STEPS), _MOST_STEPS)
+        fitting = _ENTRIES // (max(lanes, 1) * size_of(step))
+        room = min(max(fitting, _FEWEST_STEPS), _MOST_STEPS)
     # Lanes that take no step are evaluated too, so the rows hold a real state.
     step, (_, blocks) = jax.tree.map(jnp.zeros_like, step), jax.tree.flatten(step.y)
     y = blocks.unflatten(jax.tree.leaves(run.y)[: blocks.num_leaves])

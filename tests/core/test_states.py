@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -49,3 +50,16 @@ def test_reversing_a_contracting_system_raises(states, method):
     loss = partial(relaxation, partial(by_odeint, states=states))
     with pytest.raises(RuntimeError, match=r"drifted.*states=\"auto\""):
         jaxhess.hessian(loss, method=method)(jnp.array([50.0, 0.7]))
+
+
+def test_a_batch_of_wider_states_holds_fewer_steps():
+    def memory(dim):
+        def loss(rate, y0s):
+            def solve(y0):
+                return jaxhess.odeint(lambda y, t: -rate * y, y0, [0.0, 1.0])
+
+            return jax.vmap(solve)(y0s).sum()
+
+        return temporary_bytes(jax.grad(loss), jnp.ones(dim), jnp.ones((64, dim)))
+
+    assert memory(64) < 3 * memory(8)
