@@ -19,7 +19,7 @@ notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter lab notebooks
 
 run-notebooks: $(VENV)/.dev
-	$(BIN)/jupyter execute --timeout 900 notebooks/*.ipynb
+	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/jupyter execute --timeout 900
 
 bench: $(VENV)/.bench
 	$(BIN)/python bench/run.py $(BENCH)
