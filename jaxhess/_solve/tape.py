@@ -83,7 +83,7 @@ def follower(problem: Problem, scheme: Scheme, tape: Tape) -> Advance:
 
 
 def retrace(
-    problem: Problem, scheme: Scheme, tape: Tape, room: int | None = None
+    problem: Problem, scheme: Scheme, tape: Tape, room: int
 ) -> tuple[PyTree, Status, Array]:
     """A lifted scheme's outputs, their status, and the time that it reached.
 
