@@ -17,6 +17,8 @@ if version("jaxlib").startswith("0.10."):
 os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes so many objects that collecting them often takes a sixth of its time.
 gc.set_threshold(200_000, 20, 100)
 

@@ -76,7 +76,7 @@ def by_rk4(func, y0, ts, *args, steps=200):
             k = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
             return move(y, h / 6, k), None
 
-        y = jax.lax.scan(step, y, jnp.arange(steps))[0]
+        y = jax.lax.scan(step, y, jnp.arange(steps, dtype=ts.dtype))[0]
         return y, y
 
     ts = jnp.asarray(ts)

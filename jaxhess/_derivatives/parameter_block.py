@@ -126,7 +126,7 @@ class LayerSum:
         def add_batch(carry: PyTree) -> PyTree:
             sums, count = carry
             # A short batch repeats a real node, so that all stays finite.
-            index = count - 1 - jnp.arange(self.batch)
+            index = count - 1 - jnp.arange(self.batch, dtype=count.dtype)
             place, node = jax.tree.map(lambda x: x[jnp.maximum(index, 0)], queue)
             node = node._replace(weight=jnp.where(index >= 0, node.weight, 0))
             more = self.sums(params, (place, node))

@@ -52,7 +52,9 @@ def hessian_products(
         seeds = per_lane(stage_seeds, rank)(path, cotangents, window)
 
         def take_group(i: Array, carry: PyTree) -> PyTree:
-            back = partial(_steps_back, marks, group * i + np.arange(group))
+            back = partial(
+                _steps_back, marks, group * i + np.arange(group, dtype=i.dtype)
+            )
             ahead, nodes = per_lane(back, rank)(path, window, seeds, carry[0])
             total = summer.add(carry[1], spread(nodes, shape), i == groups - 1)
             return spread(ahead, shape), total

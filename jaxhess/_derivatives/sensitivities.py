@@ -74,7 +74,7 @@ def _by_matrices(problem: Problem, free: Inputs) -> Scheme:
         return rate, add(matmul(f_y.T, state[1]), source)
 
     def start(times: Array, inputs: Inputs) -> Any:
-        s0 = jnp.eye(y0.size, sizes.size, dtype=y0.dtype) * bool(own)
+        s0 = jnp.eye(y0.size, sizes.size, dtype=y0.dtype) * min(own, 1)
         return scheme.start(times, inputs._replace(y0=(y0, s0)))
 
     scheme = tableau_scheme(problem, field)

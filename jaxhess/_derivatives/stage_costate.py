@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from .._problem.flatten import add
+from .._problem.flatten import add, pack
 from .._problem.problem import Inputs
 from .._solve.batches import batch_shape, fit, per_lane, spread
 from .._solve.failures import OK, Status
@@ -48,7 +48,7 @@ def through_stages(
         refined = carry[0] > 0
         (gradient, error), status, t = _sweep(path, cotangents, like, rank, refined)
         done = refined | ~_too_coarse(path, cotangents, gradient, error, status, rank)
-        return 1 + done, gradient, status, t
+        return jnp.where(done, 2, 1), gradient, status, t
 
     t = jnp.zeros(batch_shape(path, rank), path.problem.dtype)
     blank = jax.tree.map(jnp.zeros_like, like), t.astype(jnp.int32), t
@@ -72,9 +72,8 @@ def _sweep(
         seeds = per_lane(stage_seeds, rank)(path, cotangents, window)
 
         def take_group(i: Array, carry: PyTree) -> PyTree:
-            back = per_lane(
-                partial(_steps_back, group * i + np.arange(group)[::-1]), rank
-            )
+            done = group * i + np.arange(group, dtype=i.dtype)[::-1]
+            back = per_lane(partial(_steps_back, done), rank)
             sigmas, nodes, lambdas = back(path, window, seeds, carry[0])
 
             def gradient(lambdas: list[Array]) -> PyTree:
@@ -119,7 +118,7 @@ def _steps_back(
         h, ts, ys, seeds, known = step
         if len(sigmas) == 2:
             ends = slice(None, None, len(ts) - 1)
-            weight = (h > 0) * kink_discount(problem, ts[ends], ys[ends])
+            weight = jnp.where(h > 0, kink_discount(problem, ts[ends], ys[ends]), 0)
             shares = np.append(tableau.error, 0).astype(h.dtype)
             errors = outer(shares, sigmas[0] + seeds[-1])
             seeds = jnp.stack([seeds, weight * errors], 1)
@@ -139,8 +138,8 @@ def _power(
     """Σ λ·(junction's result), whose gradient in the shift is Σ μ·F_θ."""
     params = add(path.problem.inputs.params, shift)
     results = jax.vmap(_junctions(path, nodes).results, (0, 0, None))(*nodes, params)
-    terms = (jnp.sum(x * y).real for x, y in zip(lambdas, results, strict=True))
-    return sum(terms, jnp.zeros((), path.problem.dtype))
+    terms = [jnp.sum(x * y).real for x, y in zip(lambdas, results, strict=True)]
+    return pack(terms, path.problem.dtype).sum()
 
 
 def _junctions(path: Path, nodes: tuple[Array, Array]) -> Junctions:
@@ -160,7 +159,7 @@ def _too_coarse(
 ) -> Bool[Array, ""]:
     """Whether any entry errs by more than the steps' tolerances add up to."""
     rtol, atol = path.problem.stepping.derivative_tolerances
-    steps = _SLACK * path.tape.mesh.steps
+    steps = _SLACK * path.tape.mesh.steps.astype(path.problem.dtype)
     floor = steps * atol * abs(cotangents).sum((-2, -1))
 
     def exceeds(error: Array, gradient: Array, x: Array) -> Array:
@@ -169,7 +168,7 @@ def _too_coarse(
             return jnp.expand_dims(total, range(rank, error.ndim))
 
         allowed = summed(floor) / jnp.maximum(abs(fit(x, error)), 1)
-        allowed += jnp.max(steps * rtol) * abs(gradient)
+        allowed += jnp.max(steps * rtol).astype(error.dtype) * abs(gradient)
         return ((summed(status != OK) == 0) & ~(abs(error) <= allowed)).any()
 
     inputs = path.problem.inputs.pick(gradient)

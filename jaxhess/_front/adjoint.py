@@ -11,14 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import conform, unpack
+from .._problem.flatten import conform, unpack, widest
 from .._problem.own_steps import Start
 from .._problem.problem import (
     Problem,
     States,
     check_choice,
     make_problem,
-    working_dtype,
 )
 from .._problem.stepping import (
     check_derivative_tol,
@@ -97,7 +96,7 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
     ) -> Problem:
         (solver, terms, args, t0, y0, resumed), state = start, call["init_state"]
         controller = overridden_controller(call["stepsize_controller"])
-        max_steps, dtype = overridden_cap(call["max_steps"]), working_dtype(y0, t0)
+        max_steps, dtype = overridden_cap(call["max_steps"]), widest((y0, t0))
         if isinstance(terms, diffrax.AbstractTerm):
             for term in diffrax_internals.plain_terms(terms):
                 jax.eval_shape(partial(_refuse_broadcasting, term, args), t0, y0)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jax.flatten_util import ravel_pytree
 from jax.sharding import NamedSharding
 from jaxtyping import Array, PyTree
 
@@ -16,7 +15,7 @@ from .._rules.options import Method
 from .caching import call_compiled
 from .columns import derivatives
 from .meshes import column_sharding
-from .trees import nest, split_argument, with_float_arrays
+from .trees import nest, ravel, split_argument, with_float_arrays
 
 
 class _Settings(NamedTuple):
@@ -187,7 +186,7 @@ def _differentiate(
     settings: _Settings,
     hessian_only: bool,
 ) -> Any:
-    flat_x, unravel = ravel_pytree(x)
+    flat_x, unravel = ravel(x)
     positions = _positions(settings.argnums, len(others))
 
     def flat_fun(flat_x: Array) -> tuple[Array, PyTree]:
@@ -197,7 +196,7 @@ def _differentiate(
             args[position] = eqx.combine(free, args[position])
         output = fun(*args, **kwargs)
         value, aux = _pair(output) if settings.has_aux else (output, None)
-        return ravel_pytree(value)[0], (value, aux)
+        return ravel(value)[0], (value, aux)
 
     with options.changed(
         method=settings.method, flow_curvature=settings.flow_curvature

@@ -12,14 +12,13 @@ import optimistix as optx
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import conform, unpack
+from .._problem.flatten import conform, unpack, widest
 from .._problem.own_steps import Start
 from .._problem.problem import (
     Problem,
     States,
     check_choice,
     make_problem,
-    working_dtype,
 )
 from .._problem.stepping import (
     check_derivative_tol,
@@ -132,7 +131,7 @@ def _odeint(
     if times.size == 1:
         return jax.tree.map(lambda y: y[None], y0)
     # The passes want time to increase.
-    dtype = working_dtype(y0, times)
+    dtype = widest((y0, times))
     sign = jnp.where(times[-1] < times[0], -1, 1).astype(dtype)
     ts = sign * times.astype(dtype)
     unsorted = ~(jnp.isfinite(ts).all() & (jnp.diff(ts) >= 0).all())
@@ -143,7 +142,8 @@ def _odeint(
     ts = jnp.where(unsorted, jnp.nan, ts)
 
     def rate(t: Array, y: PyTree) -> PyTree:
-        return jax.tree.map(lambda f: sign * f, func(y, sign * t, *args))
+        rates = conform(func(y, sign * t, *args), y)
+        return jax.tree.structure(y).unflatten(sign.astype(f.dtype) * f for f in rates)
 
     # A tolerance of zero must not make 0/0 of a state that is zero.
     tolerances = (
@@ -206,7 +206,7 @@ def _terms(solver: diffrax.AbstractSolver, rate: Callable[..., PyTree]) -> Any:
     """The field as the solver wants it. Of two terms, the implicit one takes it all."""
 
     def field(t: Any, y: PyTree, _: None) -> PyTree:
-        return jax.tree.structure(y).unflatten(conform(rate(t, y), y))
+        return rate(t, y)
 
     if not _takes_split_field(solver):
         return diffrax.ODETerm(field)

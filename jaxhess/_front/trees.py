@@ -1,11 +1,13 @@
 """The pytree conventions of `jax.hessian`, extended to equinox modules."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 
@@ -42,6 +44,12 @@ def with_float_arrays(tree: PyTree) -> PyTree:
         tree,
         is_leaf=_is_module,
     )
+
+
+def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """`ravel_pytree`, for leaves of mixed dtypes under strict promotion too."""
+    with jax.numpy_dtype_promotion("standard"):
+        return ravel_pytree(tree)
 
 
 def nest(array: Array, *trees: PyTree) -> PyTree:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import pack, shapes_of, unpack
+from .._problem.flatten import pack, shapes_of, unpack, widest
 from .trees import split_argument
 
 
@@ -34,7 +34,7 @@ class Coordinates:
         )
         if not eqx.tree_equal(expected, given):
             raise ValueError(f"`{name}` must have the shapes {expected}, not {given}.")
-        return pack(free, jnp.result_type(*(x.dtype for x in self.shapes)))
+        return pack(free, widest(self.shapes))
 
     def unflatten(self, vector: Float[Array, " size"]) -> PyTree:
         """The tree, with None for the leaves that are held fixed."""

@@ -43,6 +43,12 @@ def size_of(tree: PyTree) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
 
 
+def widest(tree: PyTree) -> np.dtype:
+    """The real dtype that holds all the leaves."""
+    dtypes = (jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(tree))
+    return max(dtypes, key=lambda dtype: dtype.itemsize)
+
+
 def conform(rate: PyTree, like: PyTree) -> list[Array]:
     """Check a field's output against the state, and give it the state's dtypes."""
     if _outline(rate) != _outline(like):

@@ -115,12 +115,6 @@ def make_problem(
     )
 
 
-def working_dtype(y0: PyTree, ts: Array) -> Any:
-    """The real dtype that holds both the state and the times."""
-    leaves = [*jax.tree.leaves(y0), ts]
-    return max((jnp.finfo(x.dtype).dtype for x in leaves), key=lambda d: d.itemsize)
-
-
 def check_choice(name: str, value: Any, choices: Any) -> None:
     """Refuse a value that the `Literal` type `choices` does not list."""
     if value not in get_args(choices):

@@ -58,9 +58,10 @@ class Stepping(eqx.Module):
     """Whether `max_steps` counts between outputs, and no stage lies past the end."""
 
     @property
-    def step_cap(self) -> float:
+    def step_cap(self) -> int:
         """Even a solve with no cap must end: a chattering one would run for ever."""
-        return 10**7 if self.max_steps == math.inf and self.adaptive else self.max_steps
+        endless = self.max_steps == math.inf and self.adaptive
+        return 10**7 if endless else math.ceil(min(self.max_steps, 2**31 - 1))
 
     @property
     def unbroken(self) -> bool:
@@ -172,7 +173,9 @@ def _flat_controller(
         return keep, jnp.asarray(t, dtype), jnp.asarray(end, dtype), jumped, new, result
 
     t, y = jax.eval_shape(lambda: (start.t0.astype(dtype), pack(start.y0, dtype)))
-    [traced], consts = trace((adapt, t, t, y, y, y, state))
+    # diffrax's controllers mix the dtypes of the times and of the state.
+    with jax.numpy_dtype_promotion("standard"):
+        [traced], consts = trace((adapt, t, t, y, y, y, state))
     jumps = any(flag is not False for flag in flags)
     return Controller(
         end.astype(dtype), state, jnp.asarray(jumped), consts, traced, jumps

@@ -54,7 +54,7 @@ def _retimed(form: Form, attach: Attach, inputs: Inputs) -> Float[Array, "output
     fixed, moved = form.problem.inputs.ts, inputs.ts
     problem = form.problem.with_inputs(params=inputs.params)
     movers = sum(jnp.int32(v.ts != 0) for v in form.directions if v.ts is not None)
-    twice = jnp.broadcast_to(movers + (form.open != 0) >= 2, fixed.shape)
+    twice = jnp.broadcast_to(movers + int(form.open != 0) >= 2, fixed.shape)
 
     def flow(twice: Array, y: Array, t: Array, end: Array) -> Array:
         return _taylor_flow(partial(_rate, problem, twice), form.order, y, t, end)

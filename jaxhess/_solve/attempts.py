@@ -78,7 +78,7 @@ def attempt(problem: Problem, scheme: Scheme, run: Run, stop: Array) -> Attempt:
     trial, step, moved = _try(problem, scheme, run, t1)
     keep, verdict = _control(problem, run, moved, trial.error)
     after = select(keep, moved, run)._replace(
-        attempts=run.attempts + 1, steps=run.steps + keep, **verdict
+        attempts=run.attempts + 1, steps=run.steps + jnp.int32(keep), **verdict
     )
     if stepping.odeint and stepping.max_steps != jnp.inf:
         passed = (run.t < problem.inputs.ts) & (problem.inputs.ts <= after.t)
@@ -129,7 +129,7 @@ def follow(
     verdict = select(objects, {name: getattr(run, name) for name in verdict}, verdict)
     verdict["goal"] = jnp.where(arrives | ~keep, next_goal, goal)
     after = select(accepted, moved, run)._replace(
-        steps=run.steps + arrives,
+        steps=run.steps + jnp.int32(arrives),
         attempts=jnp.where(arrives, 0, run.attempts + 1),
         longest=length,
         next_goal=jnp.where(arrives | ~keep, -jnp.inf, next_goal),

@@ -41,7 +41,7 @@ def push(slots: Checkpoints, run: Run) -> Checkpoints:
 
     def with_run(old: Array, new: Array) -> Array:
         kept = jnp.where(full & (index >= least_missed), jnp.roll(old, -1, 0), old)
-        return jnp.where(index < count - full, kept, new[None])
+        return jnp.where(index < jnp.minimum(count, _SLOTS - 1), kept, new[None])
 
     floats, integers = map(with_run, slots, _packed(run))
     return Checkpoints(jnp.where(index > count, jnp.inf, floats), integers)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._problem.flatten import select, size_of
@@ -38,7 +39,7 @@ class Window(NamedTuple):
 
     def take(self, index: Int[Array, "..."]) -> Step:
         """An index out of range gives a real step too, so that all stays finite."""
-        index = jnp.clip(index, 0, jnp.maximum(self.length - 1, 0))
+        index = jnp.clip(jnp.int32(index), 0, jnp.maximum(self.length - 1, 0))
         return jax.tree.map(
             lambda x: x.at[index].get(
                 mode="promise_in_bounds", wrap_negative_indices=False
@@ -49,7 +50,9 @@ class Window(NamedTuple):
     def locate(self, ts: Float[Array, " times"]) -> Int[Array, " times"]:
         """The first steps that end at these times or later."""
         ends = self.steps.span.times[:-1, 1]
-        ends = jnp.where(jnp.arange(ends.size) < self.length, ends, jnp.inf)
+        ends = jnp.where(
+            np.arange(ends.size, dtype=np.int32) < self.length, ends, jnp.inf
+        )
         return jnp.sum(ends[None] < ts[:, None], 1, dtype=jnp.int32)
 
     def holds(self, problem: Problem, ts: Array) -> Bool[Array, " times"]:
@@ -87,7 +90,7 @@ def fill(advance: Advance, run: Run, window: Window, stop: Array) -> tuple[Run, 
         (run, steps, count), live = carry, goes_on(carry)
         after, step, accepted = advance(run, stop)
         steps = with_row(steps, jnp.where(live & accepted, count, room), step)
-        return select(live, after, run), steps, count + (live & accepted)
+        return select(live, after, run), steps, count + jnp.int32(live & accepted)
 
     start = run, window.steps, jnp.where(starts, 0, window.length)
     after, steps, count = in_one_kernel(partial(while_any_lane, goes_on, record, start))

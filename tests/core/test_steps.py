@@ -176,7 +176,7 @@ class Positive(diffrax.Heun):
 def test_a_solver_sees_only_states_of_its_own(solver, controller, tol):
     def loss(adjoint, x):
         def field(t, y):
-            return {"spin": -x[2] * y["spin"] * y["spin"][::-1] ** jnp.array([1, 2])}
+            return {"spin": -x[2] * y["spin"] * y["spin"][::-1] ** jnp.array([1.0, 2])}
 
         ys = fixed(
             field, solver, {"spin": x[:2]}, 0.1, adjoint, stepsize_controller=controller

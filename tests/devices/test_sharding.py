@@ -86,7 +86,7 @@ def test_columns_spread_over_devices():
 @pytest.mark.parametrize("size", [1, 3, 13])
 def test_columns_that_do_not_divide_evenly_in_chunks_on_any_mesh(size):
     def fun(x):
-        return jnp.sin(x["a"] @ jnp.arange(size)) * x["b"] ** 3
+        return jnp.sin(x["a"] @ jnp.arange(size, dtype=float)) * x["b"] ** 3
 
     mesh = jax.make_mesh((2, 2), ("i", "j"))
     sharding = NamedSharding(mesh, PartitionSpec(("i", "j")))

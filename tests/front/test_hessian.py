@@ -40,11 +40,13 @@ def test_value_gradient_and_aux(method):
 
 def test_leaves_keep_their_dtypes():
     def fun(x):
-        return jnp.sum(x[0] ** 2) * x[1] ** 2
+        return jnp.sum(x[0] ** 2).astype(float) * x[1] ** 2
 
     x = (jnp.ones(2, jnp.float32), jnp.ones((), jnp.float64))
     dtypes = partial(jax.tree.map, lambda leaf: leaf.dtype)
-    assert dtypes(jaxhess.hessian(fun)(x)) == dtypes(jax.hessian(fun)(x))
+    with jax.numpy_dtype_promotion("standard"):
+        expected = jax.hessian(fun)(x)
+    assert dtypes(jaxhess.hessian(fun)(x)) == dtypes(expected)
 
 
 def test_holomorphic_through_a_solve():

@@ -141,7 +141,11 @@ def test_the_step_cap_raises_or_gives_nan():
     ("change", "error", "message"),
     [
         ({"func": lambda y, t: y[:1]}, ValueError, r"shape \(1,\).*shape \(3,\)"),
-        ({"func": lambda y, t: 1j * y}, TypeError, "Make the initial state complex"),
+        (
+            {"func": lambda y, t: y.astype(complex)},
+            TypeError,
+            "Make the initial state complex",
+        ),
         ({"t": 1.0}, ValueError, "vector of real times"),
         ({"t": [0.0, 2.0, 1.0]}, RuntimeError, "sorted"),
         ({"y0": None}, ValueError, "holds no numbers"),

@@ -122,7 +122,7 @@ def test_gauss_newton_of_a_convex_loss_is_semi_definite(inputs, float32):
 
     def model(x, gain):
         z = flat_model(x, gain)
-        return {"real": z[:3], "complex": z[3] + 1j * z[4]}
+        return {"real": z[:3], "complex": jax.lax.complex(z[3], z[4])}
 
     def loss(outputs):
         z = outputs["complex"]

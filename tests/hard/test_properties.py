@@ -46,7 +46,7 @@ def test_a_random_problem(seed):
 
     def loss(solve, x):
         ys = jax.vmap(lambda y: ravel_pytree(y)[0])(solve(field, x[0], ts, *x[1:]))
-        return jnp.sum(weights * outer(ys * ys[0, ::-1]))
+        return jnp.sum(weights * outer(ys * ys[:1, ::-1]))
 
     x = (y0, draw(3, flat.size), draw())
     stock = partial(by_diffrax, adjoint=diffrax.ForwardMode(), tol=1e-12)

@@ -18,7 +18,10 @@ def product(solve, x, v):
     ("transform", "is_fused"),
     [
         (lambda f: f, True),
-        (lambda f: lambda x, v: jax.vmap(f, (None, 0))(x, v * x[:2, None]), False),
+        (
+            lambda f: lambda x, v: jax.vmap(f, (None, 0))(x, v[None] * x[:2, None]),
+            False,
+        ),
         (lambda f: lambda x, v: jax.jvp(f, (x, v), (v, x))[1], True),
         (lambda f: lambda x, v: jax.linear_transpose(partial(f, x), v)(x)[0], False),
     ],

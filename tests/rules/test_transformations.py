@@ -59,7 +59,7 @@ def batched_loss(solve, x):
 
     over_angles = jax.vmap(one, (0, None, 0))
     ys = jax.vmap(over_angles, (None, 0, None))(x[2:5], x[5:7], jnp.array([0.5, 1, 2]))
-    return jnp.sum(jnp.sin(ys) * jnp.arange(ys.size).reshape(ys.shape))
+    return jnp.sum(jnp.sin(ys) * jnp.arange(ys.size, dtype=float).reshape(ys.shape))
 
 
 @pytest.mark.parametrize(

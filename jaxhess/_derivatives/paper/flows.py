@@ -61,7 +61,8 @@ def mean_step(problem: Problem, tape: Tape) -> Float[Array, ""]:
     stepping = problem.stepping
     if not stepping.adaptive and stepping.breaks.size:
         return jnp.full_like(tape.reached, jnp.inf)
-    return (tape.reached - problem.inputs.ts[0]) / jnp.maximum(tape.mesh.steps, 1)
+    steps = jnp.maximum(tape.mesh.steps, 1).astype(problem.dtype)
+    return (tape.reached - problem.inputs.ts[0]) / steps
 
 
 def start(t: Array, z: PyTree, dt: Array) -> Flow:
@@ -145,7 +146,7 @@ def check_drift(
         size = jnp.max(jnp.abs(jnp.stack([first, exact])), initial=0)
         allowed = size / 10 + 100 * atol
         if stepping.adaptive:
-            tolerances = 100 * (flow.attempts + 10)
+            tolerances = 100 * (flow.attempts + 10).astype(size.dtype)
             allowed = jnp.minimum(allowed, tolerances * (atol + rtol * size))
         status = fail_if(status, ~(jnp.abs(last - exact) <= allowed).all(), DRIFT)
     return status
