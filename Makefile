@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks run-notebooks bench accuracy peers
+.PHONY: demo test sweep lint notebooks run-notebooks bench accuracy peers
 
 demo: $(VENV)/.test
 	$(BIN)/jaxhess demo
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(TESTS)
+
+sweep: $(VENV)/.test
+	PYTHONPATH=tests $(BIN)/python -m sweep $(SWEEP)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

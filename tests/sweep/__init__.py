@@ -1,0 +1,1 @@
+"""Seeded problems, differentiated by jaxhess and by oracles: see docs/sweep.md."""

@@ -1,0 +1,166 @@
+"""The vector fields, in units where states, parameters and times are all near 1.
+
+Each has two states, and a Jacobian that is not symmetric. Times lie within [0, 2.5].
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erf
+
+PULSE_WIDTH = 0.04
+
+
+class Constants(NamedTuple):
+    """What a field reads but is not differentiated in."""
+
+    switches: np.ndarray
+    """Three increasing times."""
+    stiffness: float
+
+
+class Field(NamedTuple):
+    rate: Callable
+    """(t, y, params, constants) ↦ y′."""
+    flow: Callable | None
+    """(t0, t, y0, params, constants) ↦ y(t), if there is a closed form."""
+    parameters: int
+    rest: Callable | None = None
+    """params ↦ an equilibrium, where the solve's steps say nothing of a derivative."""
+    longest_step: float = np.inf
+    """One that cannot leap over any feature in time."""
+    jumps: bool = False
+    stiff: bool = False
+    layers: Callable | None = None
+    """params ↦ the weights that `rate` takes in their place. They have no units."""
+
+
+def driven(drive, integral, parameters, **traits):
+    """a′ = u(t) a (1 − a/K) and b′ = −cb², for y = (a, b + a²), given u and ∫u."""
+
+    def rate(t, y, params, constants):
+        (a, b), (capacity, c) = (y[0], y[1] - y[0] ** 2), params[:2]
+        growth = drive(t, params[2:], constants.switches) * a * (1 - a / capacity)
+        return jnp.stack([growth, 2 * a * growth - c * b**2])
+
+    def flow(t0, t, y, params, constants):
+        (a, b), (capacity, c) = (y[0], y[1] - y[0] ** 2), params[:2]
+        start, end = (integral(s, params[2:], constants.switches) for s in (t0, t))
+        a = capacity * a / (a + (capacity - a) * jnp.exp(start - end))
+        return jnp.stack([a, a**2 + b / (1 + c * b * (t - t0))])
+
+    def rest(params):
+        return np.array([params[0], params[0] ** 2])
+
+    return Field(rate, flow, 2 + parameters, rest, **traits)
+
+
+def wave(t, params, switches):
+    return params[0] * (1 + jnp.cos(3 * t))
+
+
+def wave_integral(t, params, switches):
+    return params[0] * (t + jnp.sin(3 * t) / 3)
+
+
+def held(t, levels, switches):
+    return levels[jnp.searchsorted(switches, t, "right", method="compare_all")]
+
+
+def held_integral(t, levels, switches):
+    return levels[0] * t + jnp.diff(levels) @ jnp.maximum(t - switches, 0)
+
+
+def bell(t, params, switches):
+    height = params[0] / (PULSE_WIDTH * np.pi**0.5)
+    return height * jnp.exp(-(((t - switches[1]) / PULSE_WIDTH) ** 2))
+
+
+def bell_integral(t, params, switches):
+    return params[0] * erf((t - switches[1]) / PULSE_WIDTH) / 2
+
+
+def box(t, params, switches):
+    return jnp.where((switches[0] <= t) & (t < switches[1]), 3 * params[0], 0)
+
+
+def box_integral(t, params, switches):
+    return 3 * params[0] * jnp.clip(t, switches[0], switches[1])
+
+
+def kaps_rate(fast, y, params):
+    """y₁ is drawn at the rate `fast` towards a multiple of y₂², while y₂ decays."""
+    pull = fast * params[0] * (params[1] * y[1] ** 2 - y[0])
+    return jnp.stack([pull + y[1], -params[2] * y[1]])
+
+
+def kaps_flow(fast, span, y, params):
+    fast, slow = fast * params[0], params[2]
+
+    def manifold(y2):
+        return fast * params[1] * y2**2 / (fast - 2 * slow) + y2 / (fast - slow)
+
+    y2 = y[1] * jnp.exp(-slow * span)
+    transient = (y[0] - manifold(y[1])) * jnp.exp(-fast * span)
+    return jnp.stack([manifold(y2) + transient, y2])
+
+
+def stiff_rate(t, y, params, constants):
+    return kaps_rate(constants.stiffness, y, params)
+
+
+def stiff_flow(t0, t, y, params, constants):
+    return kaps_flow(constants.stiffness, t - t0, y, params)
+
+
+def released_rate(t, y, params, constants):
+    """The stiffness ends at once, which leaves a Newton matrix stale."""
+    fast = jnp.where(t < constants.switches[1], constants.stiffness, 0.1)
+    return kaps_rate(fast, y, params)
+
+
+def released_flow(t0, t, y, params, constants):
+    release = jnp.minimum(t, constants.switches[1])
+    y = kaps_flow(constants.stiffness, release - t0, y, params)
+    return kaps_flow(0.1, t - release, y, params)
+
+
+def pendulum(t, y, params, constants):
+    """Each rate depends only on the other state, as `SemiImplicitEuler` needs."""
+    force = params[2] * jnp.cos(2 * t) - params[1] * jnp.sin(y[0])
+    return jnp.stack([y[1] / params[0], force])
+
+
+def network(t, y, layers, constants):
+    inner, inner_bias, outer, outer_bias = layers
+    return outer @ jnp.tanh(inner @ jnp.append(y, t) + inner_bias) + outer_bias
+
+
+def network_layers(params):
+    inner, inner_bias, outer, outer_bias = jnp.split(3 * (params - 1), [12, 16, 24])
+    return inner.reshape(4, 3), inner_bias, outer.reshape(2, 4), outer_bias
+
+
+def reverse_only(field):
+    """The same field behind a `custom_vjp`, which bars forward mode."""
+    rate = jax.custom_vjp(field.rate)
+    rate.defvjp(lambda *point: jax.vjp(field.rate, *point), lambda pull, c: pull(c))
+    return field._replace(rate=rate)
+
+
+FIELDS = {
+    "smooth": driven(wave, wave_integral, 1),
+    "custom_vjp": reverse_only(driven(wave, wave_integral, 1)),
+    "held input": driven(held, held_integral, 4, longest_step=0.1, jumps=True),
+    "smooth pulse": driven(bell, bell_integral, 1, longest_step=PULSE_WIDTH),
+    "square pulse": driven(box, box_integral, 1, longest_step=0.1, jumps=True),
+    "stiff": Field(stiff_rate, stiff_flow, 3, stiff=True),
+    "stiff until a jump": Field(
+        released_rate, released_flow, 3, stiff=True, jumps=True
+    ),
+    "pendulum": Field(pendulum, None, 3),
+    "network": Field(network, None, 26, layers=network_layers),
+}

@@ -1,0 +1,212 @@
+"""An error of one per cent in each derivative rule, which the sweep must catch."""
+
+import contextlib
+import itertools
+import pkgutil
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+from unittest import mock
+
+import equinox as eqx
+import jax
+from jax.interpreters import ad, batching
+
+from .programs import DRAWS_PER_PROGRAM, program_of
+from .solvers import ADAPTIVE, FIXED, SOLVERS
+from .verdicts import judge
+
+ERROR = 0.01
+# Of the programs that may reach a rule, so many get the chance to catch its error.
+TRIES = 4
+
+
+def larger(x):
+    return x * (1 + ERROR)
+
+
+def steeper(x):
+    """The same value, with larger derivatives."""
+    return x + ERROR * (x - jax.lax.stop_gradient(x))
+
+
+def result(part=lambda whole: whole, change=larger):
+    """Spoil a function by a change to the arrays in a part of its result."""
+
+    def changed(tree):
+        return jax.tree.map(lambda x: change(x) if eqx.is_inexact_array(x) else x, tree)
+
+    return lambda fn: (
+        lambda *args, **kwargs: eqx.tree_at(
+            lambda box: part(box[0]), [fn(*args, **kwargs)], replace_fn=changed
+        )[0]
+    )
+
+
+def returned(spoil):
+    """Spoil the function that a function returns."""
+    return lambda make: lambda *args, **kwargs: spoil(make(*args, **kwargs))
+
+
+def with_steeper_knots(scheme):
+    def step(span, inputs, *states):
+        return scheme.step(span, inputs._replace(knots=steeper(inputs.knots)), *states)
+
+    return scheme._replace(step=step)
+
+
+class Rule(NamedTuple):
+    name: str
+    """In jaxhess: a function or, with a `registry`, a primitive."""
+    where: dict
+    """The programs that may reach it."""
+    spoil: Callable = result()
+    registry: dict | None = None
+
+    def original(self):
+        found = pkgutil.resolve_name(f"jaxhess.{self.name}")
+        return found if self.registry is None else self.registry[found]
+
+
+_OWN_STEPS = {"ReversibleHeun", "LeapfrogMidpoint", "HalfSolver", "SemiImplicitEuler"}
+_EXPLICIT = {"solver": {"Heun", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8"}}
+_ESDIRK = {"solver": {name for name in SOLVERS if name.startswith("Kvaerno")}}
+_STORED = {"states": {"stored"}}
+_NO_TIMES = {"free": {"parameters", "y0 and parameters"}}
+_TIMES = {
+    "free": {"times too"},
+    "route": {"auto", "fwd_rev", "jacfwd of jacfwd", "grad"},
+}
+_MATRIX = {"route": {"auto", "jacfwd of jacrev"}}
+_DENSE = _EXPLICIT | _MATRIX | _NO_TIMES | _STORED
+_COSTATE = _STORED | {"route": {"grad", "fwd_rev", "rev_fwd", "jvp of grad"}}
+_TWICE = {"route": {"bp2", "stacked"}, "field": {"smooth", "pendulum", "network"}}
+_JVP = {"spoil": result(lambda pair: pair[1]), "registry": ad.primitive_jvps}
+_TRANSPOSE = {"registry": ad.primitive_transposes}
+_BATCH = {"registry": batching.fancy_primitive_batchers}
+_FORM, _FUSED = "_rules.primitive._form_p", "_rules.fusion._fused_p"
+_PUT = "_tracing.rows._put_p"
+
+
+def _fusing(route):
+    return {"states": {"stored", "reverse"}, "route": {route}}
+
+
+RULES = {
+    "a solve's JVP": Rule(_FORM, {"route": {"jvp"}}, **_JVP),
+    "a solve's transpose": Rule(_FORM, {"route": {"grad"}}, **_TRANSPOSE),
+    "a solve's batching": Rule(_FORM, {"route": {"jacfwd"}}, **_BATCH),
+    "a fused product": Rule(
+        "_rules.evaluate.evaluate_with_gradient", _fusing("jvp of grad")
+    ),
+    "its JVP": Rule(_FUSED, _fusing("jvp of jvp of grad"), **_JVP),
+    "its transpose": Rule(_FUSED, _fusing("transposed product"), **_TRANSPOSE),
+    "its batching": Rule(_FUSED, _fusing("jacfwd of jacrev"), **_BATCH),
+    "a row update's JVP": Rule(_PUT, _ESDIRK, **_JVP),
+    "a row update's transpose": Rule(_PUT, _ESDIRK | _STORED, **_TRANSPOSE),
+    "forward mode for a custom_vjp": Rule(
+        "_tracing.forward_rules._transposing",
+        {"field": {"custom_vjp"}},
+        returned(result(change=steeper)),
+    ),
+    "the field's Jacobian": Rule(
+        "_tracing.jacobian.jacobian", _DENSE, result(lambda pair: pair[1])
+    ),
+    "the lift": Rule(
+        "_solve.lifting.lift_function",
+        {"route": {"jvp"}},
+        returned(result(lambda pair: pair[0][0][1])),
+    ),
+    "an implicit stage": Rule("_solve.implicit._solve_linear", _ESDIRK),
+    "sensitivities by matrices": Rule(
+        "_derivatives.sensitivities.parameter_slopes",
+        _EXPLICIT | _MATRIX | _NO_TIMES | {"field": {"network"}},
+    ),
+    "second sensitivities": Rule(
+        "_derivatives.sensitivities.second_sensitivities",
+        _MATRIX | {"states": {"auto"}, "path": {"by size", "forwards"}},
+    ),
+    "the tangent over stages": Rule("_derivatives.stages.tangent_step", _DENSE),
+    "the costate over stages": Rule(
+        "_derivatives.stages.costate_step", _EXPLICIT | _COSTATE
+    ),
+    "the stages' seeds": Rule("_derivatives.seeds.stage_seeds", _EXPLICIT | _COSTATE),
+    "the gradient in parameters": Rule(
+        "_derivatives.stage_costate._power", _EXPLICIT | _COSTATE | _NO_TIMES
+    ),
+    "the costate through a solver's step": Rule(
+        "_derivatives.costate._cross",
+        _COSTATE | {"solver": _OWN_STEPS | _ESDIRK["solver"]},
+    ),
+    "the Hessian's transport": Rule("_derivatives.second_order._transport", _DENSE),
+    "the parameter block": Rule("_derivatives.parameter_block.potential", _DENSE),
+    "the dense layers' block": Rule(
+        "_derivatives.layer_blocks._over_nodes",
+        {"path": {"layers", "layers of a large state"}},
+    ),
+    "times, with adaptive steps": Rule(
+        "_rules.times._taylor_flow",
+        _TIMES | {"controller": set(ADAPTIVE)},
+        result(change=steeper),
+    ),
+    "times, with fixed steps": Rule(
+        "_solve.schemes._timed",
+        {"free": {"times too"}, "controller": set(FIXED), "states": {"auto", "stored"}},
+        returned(with_steeper_knots),
+    ),
+    "the costate ODE": Rule(
+        "_derivatives.paper.reversal.costate_rate", _TWICE, result(lambda pair: pair[1])
+    ),
+    "the Hessian ODE": Rule(
+        "_derivatives.paper.hessian_ode.hessian_rate",
+        _EXPLICIT | _NO_TIMES | {"route": {"dp"}},
+        result(lambda rates: rates[2]),
+    ),
+    "times, in backpropagation twice": Rule(
+        "_derivatives.paper.backprop_twice._power",
+        {"route": _TWICE["route"], "free": {"times too"}},
+    ),
+    "central differences": Rule(
+        "_front.columns._central_difference", {"route": {"fd"}}
+    ),
+}
+
+
+@contextlib.contextmanager
+def planted(rule):
+    """Replace the rule under every name that it has been imported by."""
+    original = rule.original()
+    homes = [rule.registry] if rule.registry is not None else _namespaces()
+    with contextlib.ExitStack() as stack:
+        for home in homes:
+            keys = [key for key, value in home.items() if value is original]
+            spoilt = dict.fromkeys(keys, rule.spoil(original))
+            stack.enter_context(mock.patch.dict(home, spoilt))
+        jax.clear_caches()
+        stack.callback(jax.clear_caches)
+        yield
+
+
+def _namespaces():
+    return [vars(x) for name, x in sys.modules.items() if name.startswith("jaxhess.")]
+
+
+def catch(name):
+    """A draw of the sweep that is right, but wrong with the planted error, or None."""
+    rule = RULES[name]
+    for first in itertools.islice(_first_seeds(rule.where), TRIES):
+        program = program_of(first)
+        with planted(rule):
+            spoilt = judge(program, range(first, first + DRAWS_PER_PROGRAM))
+        wrong = {x.seed: x for x in spoilt if x.reason == "wrong"}
+        for verdict in judge(program, wrong) if wrong else ():
+            if verdict.outcome == "right":
+                return wrong[verdict.seed]
+    return None
+
+
+def _first_seeds(where):
+    for seed in itertools.count(0, DRAWS_PER_PROGRAM):
+        program = program_of(seed)._asdict()
+        if all(program[axis] in values for axis, values in where.items()):
+            yield seed

@@ -1,0 +1,115 @@
+"""A program is all that is fixed at compile time: one value on each axis."""
+
+import random
+from typing import NamedTuple
+
+from .fields import FIELDS
+from .losses import CONTEXTS, FREE
+from .routes import PATHS, ROUTES
+from .solvers import ADAPTIVE, FIXED, SAVINGS, SOLVERS, SOLVES
+
+# Compiling takes nearly all the time.
+DRAWS_PER_PROGRAM = 7
+
+
+class Program(NamedTuple):
+    """The defaults serve programs that are written by hand."""
+
+    solve: str = "diffeqsolve"
+    solver: str = "Tsit5"
+    controller: str = "I"
+    saveat: str = "ts"
+    field: str = "smooth"
+    route: str = "auto"
+    states: str = "auto"
+    path: str = "by size"
+    free: str = "y0 and parameters"
+    context: str = "alone"
+    dtype: str = "float64"
+    compiler: str = "quick"
+
+    @property
+    def fixed_steps(self):
+        return self.controller in FIXED
+
+    @property
+    def reverses(self):
+        """Whether it may integrate y backwards."""
+        return self.states == "reverse" or self.route in ("bp2", "stacked")
+
+
+def _favouring(values, **weights):
+    return dict.fromkeys(values, 1) | weights
+
+
+# Each value has a weight. One of 0 comes only when it is that value's turn.
+AXES = {
+    "solve": _favouring(SOLVES, diffeqsolve=2),
+    "solver": _favouring(SOLVERS, Tsit5=4, Dopri5=4, Dopri8=2, Bosh3=3, Heun=2),
+    "controller": _favouring(ADAPTIVE | FIXED),
+    "saveat": _favouring(SAVINGS, steps=0, dense=0),
+    "field": _favouring(FIELDS),
+    "route": _favouring(ROUTES, auto=3, dp=2),
+    "states": {"auto": 3, "stored": 2, "reverse": 1},
+    "path": _favouring(PATHS) | {"by size": 3},
+    "free": _favouring(FREE) | {"y0 and parameters": 2},
+    "context": _favouring(CONTEXTS, alone=3),
+    "dtype": {"float64": 4, "float32": 1},
+    "compiler": {"quick": 15, "default": 1},
+}
+
+_NOT_STIFF = {name for name, field in FIELDS.items() if not field.stiff}
+_DENSE_PASS = {
+    "field": {"network"},
+    "solver": {"Euler", "Heun", "Midpoint", "Ralston", "Bosh3", "Tsit5", "Dopri5"},
+    "route": {"auto", "dp", "jacfwd of jacrev"},
+    "free": {"parameters", "y0 and parameters"},
+    "context": {"alone", "vmap", "scan"},
+}
+# What a value needs on other axes, to make sense or to have an effect.
+NEEDS = {
+    ("solve", "odeint"): {"controller": {"I"}, "saveat": {"ts"}},
+    ("solver", "SemiImplicitEuler"): {"solve": {"diffeqsolve"}, "field": {"pendulum"}},
+    # No step is short enough to make these two stable on a decaying mode.
+    ("solver", "ReversibleHeun"): {"field": _NOT_STIFF},
+    ("solver", "LeapfrogMidpoint"): {"field": _NOT_STIFF},
+    # The unrolled steps are differentiated in forward mode.
+    ("field", "custom_vjp"): {"controller": set(ADAPTIVE)},
+    ("path", "forwards"): {"states": {"auto"}},
+    ("path", "layers"): _DENSE_PASS,
+    ("path", "layers of a large state"): _DENSE_PASS,
+}
+
+TURNS = [(axis, value) for axis, values in AXES.items() for value in values]
+random.Random(0).shuffle(TURNS)
+
+
+def program_of(seed):
+    """The values take turns to be in a program for certain. The rest is chance."""
+    number = seed // DRAWS_PER_PROGRAM
+    rng, (axis, value) = random.Random(number), TURNS[number % len(TURNS)]
+    while True:
+        chosen = {axis: value}
+        for other in AXES:
+            chosen.setdefault(other, _choose(rng, other, chosen))
+        if _consistent(chosen):
+            return Program(**chosen)
+
+
+def _choose(rng, axis, chosen):
+    """A value that suits those already chosen or, at a dead end, any."""
+    weights = {
+        value: weight
+        for value, weight in AXES[axis].items()
+        if weight and _consistent(chosen | {axis: value})
+    } or AXES[axis]
+    return rng.choices(list(weights), list(weights.values()))[0]
+
+
+def _consistent(chosen):
+    return all(
+        chosen[axis] in allowed
+        for item in chosen.items()
+        for axis, allowed in NEEDS.get(item, {}).items()
+        if axis in chosen
+    )

@@ -1,0 +1,91 @@
+"""A quick part of the sweep, and checks that the whole covers what it should."""
+
+import inspect
+import pkgutil
+from pathlib import Path
+
+import diffrax
+import pytest
+
+from .draws import TRAITS, traits_of
+from .planted import RULES, planted
+from .programs import AXES, DRAWS_PER_PROGRAM, TURNS, Program, program_of
+from .routes import PATHS
+from .solvers import SOLVERS
+from .verdicts import REFUSALS, judge
+
+QUICK = {
+    "held input": Program(field="held input", controller="jump_ts", saveat="subs"),
+    "stiff": Program("odeint", "Kvaerno5", field="stiff", route="jvp of grad"),
+    "fixed steps": Program(
+        solver="Heun",
+        controller="StepTo",
+        route="grad",
+        path="short tape",
+        free="times too",
+        context="scan",
+        dtype="float32",
+    ),
+    "network": Program(
+        "odeint", field="network", route="jacfwd of jacrev", context="vmap"
+    ),
+}
+SDE_ONLY = (
+    diffrax.AbstractSRK,
+    diffrax.AbstractFosterLangevinSRK,
+    diffrax.EulerHeun,
+    diffrax.ItoMilstein,
+    diffrax.StratonovichMilstein,
+)
+
+
+@pytest.mark.parametrize("program", QUICK.values(), ids=QUICK)
+def test_the_quick_draws_are_right(program):
+    verdicts = judge(program, range(10))
+    assert not [f"{x}\n{x.script()}" for x in verdicts if x.outcome != "right"]
+
+
+def test_a_planted_error_is_a_fault_that_its_script_repeats(capsys):
+    program = Program(route="jvp")
+    with planted(RULES["a solve's JVP"]):
+        [verdict] = judge(program, [1])
+        exec(verdict.script(), {})
+    assert (verdict.outcome, verdict.reason) == ("fault", "wrong")
+    assert capsys.readouterr().out == f"{verdict}\n"
+
+
+def test_a_refusal_counts_only_where_it_is_listed(monkeypatch):
+    program = Program(saveat="dense")
+    assert judge(program, [0])[0].outcome == "refused"
+    monkeypatch.delitem(REFUSALS, "HessianAdjoint does not support")
+    assert judge(program, [0])[0].outcome == "fault"
+
+
+def test_the_refusals_are_documented():
+    page = (Path(__file__).parents[2] / "docs/messages.md").read_text("utf-8")
+    assert not [phrase for phrase in REFUSALS if phrase not in page]
+
+
+def test_a_thousand_draws_have_every_value_and_trait():
+    seeds = range(len(TURNS) * DRAWS_PER_PROGRAM)
+    programs = [program_of(seed) for seed in seeds]
+    assert len(seeds) <= 1000
+    for axis, values in AXES.items():
+        assert {getattr(program, axis) for program in programs} == set(values)
+    assert set().union(*map(traits_of, programs, seeds)) == set(TRAITS)
+
+
+def test_every_ode_solver_of_diffrax_is_drawn():
+    assert set(SOLVERS) == {
+        name
+        for name, cls in inspect.getmembers(diffrax, inspect.isclass)
+        if issubclass(cls, diffrax.AbstractSolver)
+        and not (name.startswith("Abstract") or issubclass(cls, SDE_ONLY))
+    }
+
+
+def test_all_that_the_sweep_patches_exists():
+    """Each look-up raises if its name is gone."""
+    limits = {name for changes in PATHS.values() for name in changes}
+    assert None not in [pkgutil.resolve_name(f"jaxhess.{name}") for name in limits]
+    assert all(callable(rule.original()) for rule in RULES.values())
