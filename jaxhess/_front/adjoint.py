@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import conform, unpack, widest
+from .._problem.flatten import conform, shapes_of, unpack, widest
 from .._problem.own_steps import Start
 from .._problem.problem import (
     Problem,
@@ -29,9 +29,12 @@ from .._rules import options
 from .._rules.attach import differentiable
 from .._solve.attempts import Run
 from .._solve.batches import mesh_of
-from .._solve.tape import solve
+from .._solve.tape import Tape, reported, solve
+from .._tracing.programs import Retracer
 from . import diffrax_internals
+from .caching import is_stock, stage_field
 from .overrides import overridden_cap, overridden_controller, overridden_tolerance
+from .padding import blank_padding, without_padding
 
 
 class HessianAdjoint(diffrax.AbstractAdjoint):
@@ -50,6 +53,9 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
         default=None, static=True, kw_only=True, converter=check_derivative_tol
     )
 
+    # `diffeqsolve` is jitted, and would not see that a global of the field has changed.
+    _retracer: Retracer = eqx.field(default=Retracer(), init=False, repr=False)
+
     def __check_init__(self) -> None:
         check_choice("states", self.states, States)
 
@@ -65,24 +71,29 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
             map(jnp.hstack, zip(*saves, strict=True)) if subs else _only(call["t1"])
         )
         order: Any = jnp.argsort(ts) if len(subs) > 1 else slice(None)
-        problem = self._problem(start, ts[order], at_ends[order], call)
-        fixed = jax.lax.stop_gradient(problem)
-
-        def watch(run: Run, meter: PyTree) -> PyTree:
-            t0, t1 = fixed.inputs.ts[0], fixed.stepping.end
-            return call["progress_meter"].step(meter, (run.t - t0) / (t1 - t0))
-
-        tape, run = solve(fixed, watch, state.progress_meter_state)
+        settings = _Settings(
+            overridden_controller(call["stepsize_controller"]),
+            (state.tnext, state.controller_state, state.made_jump),
+            call["t1"],
+            overridden_cap(call["max_steps"]),
+            overridden_tolerance(self.derivative_tol),
+            self.states,
+            call["throw"] and options.current.value.may_throw,
+            saveat.solver_state,
+            call["progress_meter"],
+            state.progress_meter_state,
+        )
+        warn_if_out_of_reach(getattr(settings.controller, "rtol", None), state.y)
+        staged = _with_staged_fields(start)
+        solved = _solved if is_stock((staged, settings)) else _solve
+        problem, tape, run = solved(
+            staged if solved is _solved else start, ts[order], at_ends[order], settings
+        )
         ys = differentiable(problem, tape)
         ys = ys[jnp.argsort(order)] if len(subs) > 1 else ys
         parts = jnp.split(ys, np.cumsum([len(ts) for ts, _ in saves], dtype=int)[:-1])
         saved = [
-            (
-                ts,
-                jax.vmap(lambda t, y, sub=sub: sub.fn(t, y, args))(
-                    ts, unpack(ys, state.y)
-                ),
-            )
+            _saved(sub, ts, unpack(ys, state.y), args)
             for sub, (ts, _), ys in zip(subs, saves, parts, strict=False)
         ]
         final = diffrax_internals.final_state(state, saveat, start, run, saved)
@@ -91,66 +102,116 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
             final = diffrax_internals.as_success(final)
         return final, {}
 
-    def _problem(
-        self, start: Start, ts: Array, at_ends: Array, call: dict[str, Any]
-    ) -> Problem:
-        (solver, terms, args, t0, y0, resumed), state = start, call["init_state"]
-        controller = overridden_controller(call["stepsize_controller"])
-        max_steps, dtype = overridden_cap(call["max_steps"]), widest((y0, t0))
-        if isinstance(terms, diffrax.AbstractTerm):
-            for term in diffrax_internals.plain_terms(terms):
-                jax.eval_shape(partial(_refuse_broadcasting, term, args), t0, y0)
-        warn_if_out_of_reach(getattr(controller, "rtol", None), y0)
-        stepping = make_stepping(
-            start,
-            controller,
-            dtype,
-            started=(state.tnext, state.controller_state, state.made_jump),
-            end=call["t1"],
-            direction=diffrax_internals.direction(terms),
-            max_steps=math.inf if max_steps is None else max_steps,
-            derivative_tol=overridden_tolerance(self.derivative_tol),
-            odeint=False,
-        )
-        tableau = tableau_of(solver, one_field=False) if resumed is None else None
-        problem = make_problem(
-            diffrax_internals.ode_rate(terms, solver, args),
-            start,
-            jnp.append(t0, ts),
-            stepping,
-            tableau=tableau,
-            # Only the solver's own step has its root finder, and gives its state.
-            own_steps=tableau is None
-            or stepping.implicit
-            or call["saveat"].solver_state,
-            at_step_ends=at_ends,
-            states=self.states,
-            throw=call["throw"] and options.current.value.may_throw,
-        )
-        if stepping.adaptive:
-            return problem
-        given = isinstance(controller, diffrax.StepTo)
-        knots = controller.ts if given else jnp.stack([t0, state.tnext, call["t1"]])
-        return problem.with_inputs(knots=jnp.hstack([t0, knots[1:]]).astype(dtype))
+
+class _Settings(NamedTuple):
+    controller: diffrax.AbstractStepSizeController
+    started: tuple[Array, PyTree, Any]
+    end: Array
+    max_steps: int | None
+    derivative_tol: float | None
+    states: States
+    throw: bool
+    saves_solver_state: bool
+    meter: diffrax.AbstractProgressMeter
+    meter_state: PyTree
 
 
-def _refuse_broadcasting(term: Any, args: PyTree, t: Array, y: PyTree) -> None:
-    """diffrax spreads a rate of any shape over the state. Only a plain number may."""
+def _solve(
+    start: Start, ts: Array, at_ends: Array, settings: _Settings
+) -> tuple[Problem, Tape, Run]:
+    problem = _problem(start, ts, at_ends, settings)
+    fixed = jax.lax.stop_gradient(problem)
 
-    def spread(rate: Any, state: Array) -> Any:
-        plain = isinstance(rate, int | float | complex)
-        return jnp.broadcast_to(rate, state.shape) if plain else rate
+    def watch(run: Run, state: PyTree) -> PyTree:
+        t0, t1 = fixed.inputs.ts[0], fixed.stepping.end
+        return settings.meter.step(state, (run.t - t0) / (t1 - t0))
 
-    conform(jax.tree.map(spread, term.vector_field(t, y, args), y), y)
+    tape, run = solve(fixed, watch, settings.meter_state)
+    return problem, reported(problem, tape), run
+
+
+_solved = eqx.filter_jit(_solve)
+
+
+def _problem(start: Start, ts: Array, at_ends: Array, settings: _Settings) -> Problem:
+    (solver, terms, args, t0, y0, resumed), controller = start, settings.controller
+    stepping = make_stepping(
+        start,
+        controller,
+        widest((y0, t0)),
+        started=settings.started,
+        end=settings.end,
+        direction=diffrax_internals.direction(terms),
+        max_steps=math.inf if settings.max_steps is None else settings.max_steps,
+        derivative_tol=settings.derivative_tol,
+        odeint=False,
+    )
+    tableau = tableau_of(solver, one_field=False) if resumed is None else None
+    problem = make_problem(
+        diffrax_internals.ode_rate(terms, solver, args),
+        start,
+        jnp.append(t0, ts),
+        stepping,
+        tableau=tableau,
+        # Only the solver's own step has its root finder, and gives its state.
+        own_steps=tableau is None or stepping.implicit or settings.saves_solver_state,
+        at_step_ends=at_ends,
+        states=settings.states,
+        throw=settings.throw,
+    )
+    if stepping.adaptive:
+        return problem
+    given = isinstance(controller, diffrax.StepTo)
+    knots = controller.ts[1:] if given else [settings.started[0], settings.end]
+    return problem.with_inputs(
+        knots=jnp.hstack([t0, jnp.asarray(knots)]).astype(problem.dtype)
+    )
+
+
+def _with_staged_fields(start: Start) -> Start:
+    """The same, with each `ODETerm`'s function and the `args` traced into a program."""
+
+    def rates(term: diffrax.ODETerm, t: Array, y: PyTree) -> PyTree:
+        # diffrax spreads a rate of any shape over the state. Only a plain number may.
+        rate = jax.tree.map(_spread_number, term.vector_field(t, y, start.args), y)
+        return jax.tree.structure(y).unflatten(conform(rate, y))
+
+    def staged(term: Any) -> Any:
+        if not isinstance(term, diffrax.ODETerm):
+            return term
+        field = stage_field(partial(rates, term), *shapes_of((start.t0, start.y0)))
+        return eqx.tree_at(lambda x: x.vector_field, term, field)
+
+    if not isinstance(start.terms, diffrax.AbstractTerm):
+        return start
+    terms = jax.tree.map(staged, start.terms, is_leaf=diffrax_internals.is_plain)
+    return start._replace(terms=terms, args=None)
+
+
+def _spread_number(rate: Any, state: Array) -> Any:
+    plain = isinstance(rate, int | float | complex)
+    return jnp.broadcast_to(rate, state.shape) if plain else rate
 
 
 def _saved_times(
     sub: diffrax.SubSaveAt, t0: Array, t1: Array
 ) -> tuple[Float[Array, " outputs"], Array]:
     """Its times, and which of them takes the last step's own result."""
-    parts = [t0 if sub.t0 else None, sub.ts, t1 if sub.t1 else None]
+    given = None if sub.ts is None else without_padding(jnp.append(t0, sub.ts))[1:]
+    parts = [t0 if sub.t0 else None, given, t1 if sub.t1 else None]
     ts = jnp.hstack([part for part in parts if part is not None])
     return ts, jnp.arange(ts.size) >= ts.size - sub.t1
+
+
+def _saved(
+    sub: diffrax.SubSaveAt, ts: Array, ys: PyTree, args: PyTree
+) -> tuple[Float[Array, " outputs"], PyTree]:
+    """Its times and values, which are NaN where its times are padding."""
+    values = jax.vmap(lambda t, y: sub.fn(t, y, args))(ts, ys)
+    if sub.ts is None:
+        return ts, values
+    given = jnp.pad(sub.ts, (int(sub.t0), int(sub.t1)))
+    return blank_padding((ts, values), given)
 
 
 def _only(t1: Array) -> tuple[Array, Array]:

@@ -1,115 +1,50 @@
-"""Compile a user's function once, yet notice when a value that it reads has changed.
+"""Trace a user's function at every call, and compile it only when it has changed."""
 
-`jax.jit` freezes globals and closures at the first call. `jax.hessian` does not, so a
-notebook that replaces its data and asks again must not get the old answer from us.
-"""
-
-import functools
-import itertools
-import sys
-import types
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
+import jax.core
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
 
-_versions = itertools.count(1)
-# Part of jit's cache key, so that functions jitted further in are traced afresh too.
-_version = jax.make_user_context(0)
+from .._tracing.programs import Program, stage
+
+_STOCK = ("builtins", "diffrax", "equinox", "jaxhess", "lineax", "optimistix")
 
 
 def call_compiled(fn: Callable[..., Any], *args: Any) -> Any:
-    """`fn(*args)` under `equinox.filter_jit`, if its fixed arguments are hashable."""
-    leaves, tree = jax.tree.flatten(eqx.filter(args, eqx.is_array, inverse=True))
-    try:
-        record = _record(fn, tree, *leaves)
-    except TypeError:
-        return fn(*args)
-    if record.reads is not None and record.reads != _reads(leaves):
-        record.version = next(_versions)
-    try:
-        with _version(max(record.version, _version.value)):
-            return _jitted(fn)(*args)
-    finally:
-        # Taken afterwards, so that what tracing itself changes does not count.
-        record.reads = _reads(leaves)
+    """`fn(*args)`, compiled. The arrays among the arguments are traced."""
+    arrays = list(filter(eqx.is_array, jax.tree.leaves(args)))
+    program = stage(fn, *args, order=0)
+    if _under_jit():
+        return program(arrays)
+    if any(isinstance(x, jax.core.Tracer) for x in (*arrays, *program.consts)):
+        program = program.to_order(2)
+    return _run(program, arrays)
 
 
-@functools.lru_cache(maxsize=4096)
-def _record(*key: Any) -> Any:
-    return types.SimpleNamespace(reads=None, version=0)
+@eqx.filter_jit
+def _run(program: Program, arrays: list[Array]) -> Any:
+    return program(arrays)
 
 
-_jitted = functools.cache(eqx.filter_jit)
+def _under_jit() -> bool:
+    return isinstance(jax.lax.stop_gradient(jnp.zeros(())), jax.core.Tracer)
 
 
-class _Same:
-    """Compares by identity, and keeps its object alive so that the id is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
+def stage_field(field: Callable[..., PyTree], *args: PyTree) -> Program:
+    """All of a solve that must be traced at every call."""
+    with jax.default_matmul_precision("highest"):
+        return stage(field, *args)
 
 
-def _reads(root: Any) -> list[Any]:
-    """A fingerprint of all that can be reached from `root` through the user's code."""
-    found, pending, seen = [], [root], {}
-    while pending:
-        value = pending.pop()
-        if isinstance(value, int | float | complex | str | np.generic):
-            found.append(repr(value))
-        elif isinstance(value, np.ndarray):
-            found.append((value.shape, value.dtype, zlib.crc32(value.tobytes())))
-        elif id(value) not in seen:
-            seen[id(value)] = value
-            parts = _parts(value)
-            if parts is None:
-                found.append(_Same(value))
-            pending.extend(parts or ())
-    return found
-
-
-def _parts(value: Any) -> list[Any] | None:
-    """What a value holds or reads, or None if it is opaque."""
-    match value:
-        case list() | tuple():
-            return list(value)
-        case dict():
-            return list(value.items())
-        case functools.partial():
-            return [value.func, value.args, value.keywords]
-        case types.MethodType():
-            return [value.__func__, value.__self__]
-        case types.CellType():
-            return [] if value == types.CellType() else [value.cell_contents]
-        case types.FunctionType() if not _in_library(value):
-            names, scope = _names(value.__code__), value.__globals__
-            read = [scope[name] for name in names if name in scope]
-            return [value.__code__, value.__closure__, value.__defaults__, *read]
-        case types.SimpleNamespace():
-            return [vars(value)]
-    if hasattr(value, "__dict__") and not _in_library(type(value)):
-        members = vars(type(value)).values()
-        return [vars(value), *(x for x in members if isinstance(x, types.FunctionType))]
-    return None
-
-
-def _in_library(definition: Any) -> bool:
-    """Whether a function or class is Python's, an installed package's or ours."""
-    name = str(definition.__module__)
-    path = getattr(sys.modules.get(name), "__file__", None) or ""
-    package = name.partition(".")[0]
-    own = package == "jaxhess" or package in sys.stdlib_module_names
-    return own or "site-packages" in path or "dist-packages" in path
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+def is_stock(tree: PyTree) -> bool:
+    """Whether a solver, say, holds no code of the user's, and so needs no tracing."""
+    nodes = []
+    jax.tree.leaves(tree, is_leaf=lambda node: bool(nodes.append(node)))
+    modules = (
+        getattr(x, "__module__", "builtins") for x in nodes if not eqx.is_array(x)
+    )
+    return all(str(module).partition(".")[0] in _STOCK for module in modules)

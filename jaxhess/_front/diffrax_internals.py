@@ -43,12 +43,12 @@ def ode_rate(
 
 def plain_terms(terms: PyTree) -> list[diffrax.AbstractTerm]:
     """The terms that the user wrote, out of their wrappers."""
-
-    def is_plain(x: Any) -> bool:
-        wrapper = isinstance(x, diffrax.MultiTerm) or _is_wrapped(x)
-        return isinstance(x, diffrax.AbstractTerm) and not wrapper
-
     return list(filter(is_plain, jax.tree.leaves(terms, is_leaf=is_plain)))
+
+
+def is_plain(x: Any) -> bool:
+    wrapper = isinstance(x, diffrax.MultiTerm) or _is_wrapped(x)
+    return isinstance(x, diffrax.AbstractTerm) and not wrapper
 
 
 def sub_saves(saveat: diffrax.SaveAt) -> list[diffrax.SubSaveAt]:

@@ -11,6 +11,7 @@ import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import pack, unpack
+from .._tracing.programs import stage
 from .caching import call_compiled
 from .operators import Scalar, as_operator
 from .trees import nest, with_float_arrays
@@ -108,8 +109,8 @@ def _matrix(model: OfVector, loss: Scalar, point: Array) -> PyTree:
 def _product(model: OfVector, loss: Scalar, point: Array) -> Linear:
     push, bend = _linearise(model, loss, point)
     if point.size * jax.eval_shape(push, point).size <= _SMALL_JACOBIAN:
-        push = jax.tree_util.Partial(_matmul, _columns(push, point).T)
-    return jax.tree_util.Partial(_sandwich, push, bend)
+        push = partial(_matmul, _columns(push, point).T)
+    return stage(partial(_sandwich, push, bend), point, order=0)
 
 
 def _matmul(a: Array, b: Array) -> Array:

@@ -41,8 +41,8 @@ def hessian(
 ) -> Callable[..., Any]:
     """The Hessian of `fun`, which may contain any number of ODE solves.
 
-    A replacement for `jax.hessian`. The result is symmetric. `fun` is compiled once for
-    each set of shapes, and again if a global or closure that it reads has changed.
+    A replacement for `jax.hessian`. The result is symmetric. `fun` is traced at every
+    call, and compiled again only if it has changed. In a loop, use `jax.jit`.
 
     Args:
         fun: The function to differentiate.

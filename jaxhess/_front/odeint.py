@@ -1,6 +1,7 @@
 """`odeint`, in the conventions of `jax.experimental.ode`."""
 
 from collections.abc import Callable
+from functools import partial
 from operator import attrgetter
 from typing import Any, get_origin
 
@@ -12,7 +13,7 @@ import optimistix as optx
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import conform, unpack, widest
+from .._problem.flatten import conform, shapes_of, unpack, widest
 from .._problem.own_steps import Start
 from .._problem.problem import (
     Problem,
@@ -30,14 +31,20 @@ from .._problem.tableaus import tableau_of
 from .._rules import options
 from .._rules.attach import differentiable
 from .._solve.failures import raise_if
-from .._solve.tape import solve
-from .caching import call_compiled
+from .._solve.tape import Tape, reported, solve
+from .._tracing.programs import Program
+from .caching import call_compiled, is_stock, stage_field
 from .meshes import mesh_advice
 from .overrides import overridden_cap, overridden_controller, overridden_tolerance
+from .padding import blank_padding, without_padding
 from .trees import with_float_arrays
 
 _DEFAULT_TOLERANCE = 1.4e-8
 _DOPRI5 = diffrax.Dopri5()
+_UNSORTED = (
+    "jaxhess: the times `t` must be finite, and sorted in one direction. Only their "
+    "end may be padded with NaN or infinity."
+)
 
 
 def odeint(
@@ -62,6 +69,7 @@ def odeint(
         func: The vector field. It may close over values that are being differentiated.
         y0: The state at `t[0]`: a number, an array or a pytree of them.
         t: The start time, then the other output times, increasing or decreasing.
+            They may end in NaN or infinity, where the result is NaN.
         *args: Further arguments for `func`. Leaves that are not arrays are held fixed.
         rtol: Relative tolerance, for the solution and its derivatives.
         atol: Absolute tolerance, for the solution and its derivatives.
@@ -96,53 +104,63 @@ def odeint(
     y0 = jax.tree.map(_inexact, y0)
     if not (isinstance(rtol, float) and rtol == _DEFAULT_TOLERANCE):
         warn_if_out_of_reach(rtol, y0)
-    args = with_float_arrays(args)
+    if times.size == 1:
+        return jax.tree.map(lambda y: y[None], y0)
+    args, times = with_float_arrays(args), times.astype(widest((y0, times)))
     controller = diffrax.PIDController(
         rtol=jnp.asarray(rtol), atol=jnp.asarray(atol), dtmax=jnp.asarray(hmax)
     )
+    solver = _adaptive(solver)
     with mesh_advice(y0, args):
-        return call_compiled(
-            _odeint,
-            func,
+        field = stage_field(
+            lambda y, t, args: conform(func(y, t, *args), y),
+            shapes_of(y0),
+            jax.ShapeDtypeStruct((), times.dtype),
+            args,
+        )
+        problem, tape = (_solved if is_stock(solver) else _traced_and_solved)(
+            field,
             y0,
             times,
-            args,
-            _adaptive(solver),
+            list(filter(eqx.is_array, jax.tree.leaves(args))),
+            solver,
             overridden_controller(controller),
             overridden_cap(float(mxstep)),
             overridden_tolerance(check_derivative_tol(derivative_tol)),
             states,
             throw,
         )
+        return _solution(problem.inputs.y0, differentiable(problem, tape), times, y0)
 
 
-def _odeint(
-    func: Callable[..., PyTree],
+@jax.jit
+def _solution(first: Array, ys: Array, times: Array, like: PyTree) -> PyTree:
+    return unpack(blank_padding(jnp.vstack([first, ys]), times), like)
+
+
+def _solve(
+    field: Program,
     y0: PyTree,
     times: Float[Array, " times"],
-    args: tuple[Any, ...],
+    args: list[Array],
     solver: diffrax.AbstractSolver,
     controller: diffrax.PIDController,
     max_steps: float,
     derivative_tol: float | None,
     states: States,
     throw: bool,
-) -> PyTree:
-    if times.size == 1:
-        return jax.tree.map(lambda y: y[None], y0)
+) -> tuple[Problem, Tape]:
     # The passes want time to increase.
-    dtype = widest((y0, times))
+    dtype, times = times.dtype, without_padding(times)
     sign = jnp.where(times[-1] < times[0], -1, 1).astype(dtype)
-    ts = sign * times.astype(dtype)
+    ts, throw = sign * times, throw and options.current.value.may_throw
     unsorted = ~(jnp.isfinite(ts).all() & (jnp.diff(ts) >= 0).all())
-    if options.current.value.may_throw:
-        message = "jaxhess: the times `t` must be finite, and sorted in one direction."
-        inputs = eqx.filter((y0, ts, args), eqx.is_array)
-        unsorted &= raise_if(unsorted, 0, [message], inputs)
+    if throw:
+        unsorted &= raise_if(unsorted, 0, [_UNSORTED], (y0, ts, args, field))
     ts = jnp.where(unsorted, jnp.nan, ts)
 
     def rate(t: Array, y: PyTree) -> PyTree:
-        rates = conform(func(y, sign * t, *args), y)
+        rates = field(jax.tree.map(jnp.asarray, y), sign * t, args)
         return jax.tree.structure(y).unflatten(sign.astype(f.dtype) * f for f in rates)
 
     # A tolerance of zero must not make 0/0 of a state that is zero.
@@ -179,12 +197,15 @@ def _odeint(
         own_steps=tableau is None,
         at_step_ends=jnp.ones(ts.size - 1, bool),
         states=states,
-        throw=throw and options.current.value.may_throw,
+        throw=throw,
     )
     first_end = _first_end(jax.lax.stop_gradient(problem))
     problem = eqx.tree_at(lambda p: p.stepping.controller.first_end, problem, first_end)
     tape, _ = solve(jax.lax.stop_gradient(problem), lambda run, _: None, None)
-    return unpack(jnp.vstack([problem.inputs.y0, differentiable(problem, tape)]), y0)
+    return problem, reported(problem, tape)
+
+
+_solved, _traced_and_solved = eqx.filter_jit(_solve), partial(call_compiled, _solve)
 
 
 def _first_end(problem: Problem) -> Float[Array, ""]:

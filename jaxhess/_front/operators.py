@@ -7,6 +7,7 @@ import jax
 import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
+from .._tracing.programs import stage
 from .caching import call_compiled
 from .vectors import Coordinates, OfVector, vectorise
 
@@ -63,4 +64,4 @@ def _product(fun: OfVector, point: Array, v: Array) -> PyTree:
 
 
 def _linearised_gradient(fun: OfVector, point: Array) -> Callable[[Array], Array]:
-    return jax.linearize(jax.grad(fun), point)[1]
+    return stage(jax.linearize(jax.grad(fun), point)[1], point, order=0)

@@ -17,14 +17,20 @@ def split_argument(argument: PyTree, holomorphic: bool) -> tuple[PyTree, PyTree]
     def is_free(node: Any) -> Any:
         if _is_module(node):
             return jax.tree.map(eqx.is_inexact_array, node)
-        return eqx.is_array_like(node) or eqx.is_array(node)
+        return isinstance(node, float | complex) or eqx.is_inexact_array(node)
 
     free, fixed = eqx.partition(
         argument, jax.tree.map(is_free, argument, is_leaf=_is_module)
     )
     free = jax.tree.map(jnp.asarray, free)
     kind = jnp.complexfloating if holomorphic else jnp.floating
-    for leaf in jax.tree.leaves(free):
+    # Keys and counters are held fixed, unless there is nothing else.
+    integers = (
+        []
+        if _is_module(argument)
+        else filter(eqx.is_array_like, jax.tree.leaves(fixed))
+    )
+    for leaf in jax.tree.leaves(free) or map(jnp.asarray, integers):
         if not jnp.issubdtype(leaf.dtype, kind):
             raise TypeError(
                 f"Cannot differentiate in an input of dtype {leaf.dtype} with "

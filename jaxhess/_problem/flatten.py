@@ -59,20 +59,22 @@ def conform(rate: PyTree, like: PyTree) -> list[Array]:
         )
     rates, states = jax.tree.leaves(rate), jax.tree.leaves(like)
     if len(rates) != len(states):
-        rates = jax.tree.leaves(unpack(jnp.hstack(rates), like))
+        with jax.numpy_dtype_promotion("standard"):
+            rates = jnp.hstack([jnp.ravel(jnp.asarray(x)) for x in rates])
+        rates = jax.lax.split(rates, [size_of(x) for x in states])
     return [_promote(*pair) for pair in zip(rates, states, strict=True)]
 
 
 def _outline(tree: PyTree) -> Any:
-    """Shapes, blind to the difference between a vector and a sequence of numbers."""
+    """Shapes, blind to the difference between an array and a sequence of its rows."""
     if isinstance(tree, list | tuple):
         parts = [_outline(part) for part in tree]
-        if all(part == () for part in parts):
-            return (len(parts),) if len(parts) != 1 else ()
-        return parts
+        if parts and all(type(x) is tuple and x == parts[0] for x in parts):
+            return (len(parts), *parts[0]) if len(parts) != 1 else parts[0]
+        return parts or (0,)
     children, node = jax.tree.flatten(tree, is_leaf=lambda child: child is not tree)
     if node.num_nodes == node.num_leaves == 1:
-        return np.shape(tree) if np.shape(tree) != (1,) else ()
+        return tuple(size for size in np.shape(tree) if size != 1)
     return [node, *map(_outline, children)]
 
 
@@ -82,7 +84,7 @@ def _promote(rate: Array, state: jax.ShapeDtypeStruct) -> Array:
             "The vector field returned complex rates for a real state. "
             "Make the initial state complex."
         )
-    return jnp.asarray(rate, state.dtype)
+    return jnp.asarray(rate, state.dtype).reshape(state.shape)
 
 
 def add(a: PyTree, b: PyTree) -> PyTree:

@@ -6,7 +6,6 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._tracing.closures import trace

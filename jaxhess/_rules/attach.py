@@ -6,21 +6,18 @@ from jaxtyping import Array, Float
 from .._derivatives.paper.backprop_twice import attach_by_reversal
 from .._derivatives.paper.drift import record_drift
 from .._problem.problem import Problem
-from .._solve.failures import report
 from .._solve.tape import Tape
+from .._tracing.kinks import _warned
 from . import options
 from .primitive import attach
 
 
 def differentiable(problem: Problem, tape: Tape) -> Float[Array, "outputs dim"]:
-    """The tape's outputs. Those that a failed solve did not reach raise, or are NaN."""
-    chosen, fixed = options.current.value, jax.lax.stop_gradient(problem)
-    ys = report(
-        tape.ys, tape.output_status(fixed), tape.reached, "forward solve", fixed
-    )
-    tape = tape._replace(ys=ys)
+    """The tape's outputs. It is not jitted, so that every call may warn of kinks."""
+    chosen = options.current.value
+    _warned.pop(problem.field, None)
     if chosen.measure_drift:
-        record_drift(fixed, tape)
+        record_drift(jax.lax.stop_gradient(problem), tape)
     if chosen.method in ("bp2", "stacked"):
         return attach_by_reversal(problem, tape, restart=chosen.method == "bp2")
     if problem.states == "reverse" or not chosen.flow_curvature:

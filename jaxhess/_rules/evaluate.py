@@ -20,7 +20,15 @@ from .._derivatives.second_order import hessian_products
 from .._derivatives.sensitivities import second_sensitivities, sensitivities, tangents
 from .._problem.flatten import add, pack, shapes_of, size_of, unpack
 from .._problem.problem import Inputs, Problem
-from .._solve.batches import batch_shape, fit, in_chunks, per_lane, resized, unbatched
+from .._solve.batches import (
+    batch_shape,
+    fit,
+    in_chunks,
+    per_lane,
+    per_solve,
+    resized,
+    unbatched,
+)
 from .._solve.tape import Tape
 from .form import Form
 
@@ -33,8 +41,6 @@ _FEW_IF_IMPLICIT = 8192
 
 
 def evaluate(form: Form) -> PyTree:
-    if form.order == 0:
-        return fit(form.tape.ys, form.like)
     if not form.options.flow_curvature and (
         form.order > 2 or form.problem.stepping.implicit
     ):
@@ -137,16 +143,12 @@ def _jacobian_pays(form: Form) -> bool:
 
 
 def _jacobians(form: Form, marks: Inputs) -> Array:
-    """A tangent and a costate differ in rank, yet must share one sensitivity pass."""
-    solves = form.problem, form.tape
-    shape = batch_shape(solves, form.rank)
-    outer = next((axis for axis, size in enumerate(shape) if size != 1), form.rank)
-    problem, tape = jax.tree.map(lambda x: x.squeeze(range(outer)), solves)
-    return _sensitivities(problem, tape, marks, form.rank - outer)[(None,) * outer]
+    in_marks = partial(_sensitivities, marks)
+    return per_solve(in_marks, form.problem, form.tape, form.rank)
 
 
 @eqx.filter_jit
-def _sensitivities(problem: Problem, tape: Tape, marks: Inputs, rank: int) -> Array:
+def _sensitivities(marks: Inputs, problem: Problem, tape: Tape, rank: int) -> Array:
     return per_lane(partial(sensitivities, marks=marks), rank)(problem, tape)
 
 

@@ -7,6 +7,7 @@ is known how many directions there are.
 """
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -18,12 +19,16 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import shapes_of
 from .._problem.problem import Problem
+from .._solve.batches import fit
+from .._solve.failures import report_steepness
+from .._solve.sunken import warn_if_leaned_on
 from .._solve.tape import Tape
 from .._tracing.kinks import warn_of_kinks
 from .evaluate import evaluate, evaluate_with_gradient, has_own_sweep
 from .form import Form, Layout, split, without_zeros
 from .fusion import fused
 from .options import Options
+from .salvage import despite_failures
 from .times import evaluate_with_times
 
 _form_p = Primitive("jaxhess_solve")
@@ -47,10 +52,22 @@ def _bind(form: Form) -> PyTree:
 @partial(jax.jit, static_argnames="layout")
 def _implementation(*operands: Array, layout: Layout) -> list[Array]:
     form = layout.fill(operands)
+    if form.order == 0:
+        return [fit(form.tape.ys, form.like)]
+    if form.timed and form.problem.inputs.knots is None:
+        return _guarded(partial(evaluate_with_times, attach=attach), form)
+    return _guarded(evaluate, form)
+
+
+def _guarded(passes: Callable[..., PyTree], form: Form, *more: Array) -> list[Array]:
+    """The passes' result, with the checks that they all need. `more` are cotangents."""
+    problem, tape = form.problem, form.tape
+    for cotangents in (form.arrays().slots[0], *more):
+        warn_if_leaned_on(problem, tape.ys, tape.doubt, cotangents)
     with jax.default_matmul_precision("highest"):
-        if form.timed and form.problem.inputs.knots is None:
-            return jax.tree.leaves(evaluate_with_times(form, attach))
-        return jax.tree.leaves(evaluate(form))
+        result = despite_failures(passes, form, *more)
+    steep = problem.field.steep  # pyright: ignore[reportFunctionMemberAccess]
+    return jax.tree.leaves(report_steepness(result, problem, steep, form.rank))
 
 
 def _product_apart(change: Array, *operands: Array, layout: Layout) -> list[Array]:
@@ -61,8 +78,7 @@ def _product_apart(change: Array, *operands: Array, layout: Layout) -> list[Arra
 
 @partial(jax.jit, static_argnames="layout")
 def _product_together(change: Array, *operands: Array, layout: Layout) -> list[Array]:
-    with jax.default_matmul_precision("highest"):
-        return jax.tree.leaves(evaluate_with_gradient(layout.fill(operands), change))
+    return _guarded(evaluate_with_gradient, layout.fill(operands), change)
 
 
 def _sum(forms: list[Form]) -> list[Array]:
@@ -113,7 +129,10 @@ def _batch(operands: Any, axes: Any, *, layout: Layout) -> tuple[Any, Any]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     form = layout.fill(
-        [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+        [
+            jnp.expand_dims(x, 0) if i is None else jnp.moveaxis(x, i, 0)
+            for x, i in pairs
+        ]
     )
     like = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), form.like

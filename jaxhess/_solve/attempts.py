@@ -14,7 +14,7 @@ from .failures import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite,
 from .lifting import unprobed
 from .runge_kutta import Trial
 from .schemes import Scheme, Span
-from .tolerances import error_ratio, growth, kink_discount, too_short
+from .tolerances import error_ratio, growth, has_sunk, kink_discount, too_short
 
 
 class Run(NamedTuple):
@@ -38,6 +38,8 @@ class Run(NamedTuple):
     """The longest step that derivatives allow."""
     next_goal: Float[Array, ""]
     """The goal after this one, while a step is taken in pieces. Else −∞."""
+    sunk: Bool[Array, ""]
+    """Whether `atol` has yet let a step of the solve err by a fair part of a state."""
     watched: PyTree = None
     """What the front door keeps up with the solve, such as a progress meter."""
 
@@ -69,7 +71,8 @@ def begin(problem: Problem, scheme: Scheme) -> Run:
     never = jnp.full_like(t0, jnp.inf)
     status = check_finite(OK, (problem.inputs.ts, problem.inputs.y0))
     state = y, memory, flags, controller.jumped, controller.state, zero, zero, status
-    return Run(t0, times[1], *state, diffrax.RESULTS.successful, never, -never)
+    result, sunk = diffrax.RESULTS.successful, jnp.asarray(False)
+    return Run(t0, times[1], *state, result, never, -never, sunk)
 
 
 def attempt(problem: Problem, scheme: Scheme, run: Run, stop: Array) -> Attempt:
@@ -80,6 +83,9 @@ def attempt(problem: Problem, scheme: Scheme, run: Run, stop: Array) -> Attempt:
     after = select(keep, moved, run)._replace(
         attempts=run.attempts + 1, steps=run.steps + jnp.int32(keep), **verdict
     )
+    if stepping.adaptive:
+        sinks = keep & has_sunk(stepping, run.y, trial.y, trial.error)
+        after = after._replace(sunk=run.sunk | sinks)
     if stepping.odeint and stepping.max_steps != jnp.inf:
         passed = (run.t < problem.inputs.ts) & (problem.inputs.ts <= after.t)
         after = after._replace(attempts=jnp.where(passed.any(), 0, after.attempts))

@@ -37,6 +37,26 @@ def per_lane(fn: Callable[..., PyTree], rank: int) -> Callable[..., PyTree]:
     return mapped
 
 
+def per_solve(
+    fn: Callable[[Any, Any, int], PyTree], problem: PyTree, tape: PyTree, rank: int
+) -> PyTree:
+    """`fn(problem, tape, rank)`, without the outer axes that only directions need.
+
+    A tangent and a costate differ in rank, yet XLA must see that they share this work.
+    """
+    shape = batch_shape((problem, tape), rank)
+    outer = next((axis for axis, size in enumerate(shape) if size != 1), rank)
+    problem, tape = jax.tree.map(lambda x: x.squeeze(range(outer)), (problem, tape))
+    return jax.tree.map(lambda x: x[(None,) * outer], fn(problem, tape, rank - outer))
+
+
+def for_leaf(reduce: Callable[..., Array], mask: Array, x: Any) -> Array:
+    """A mask of lanes, reduced over the axes that `x` shares, to broadcast with it."""
+    shared = [axis for axis in range(mask.ndim) if x.shape[axis] == 1]
+    mask = reduce(mask, shared, keepdims=True)
+    return jnp.expand_dims(mask, range(mask.ndim, len(x.shape)))
+
+
 def while_any_lane(
     goes_on: Callable[[Any], Array], body: Callable[[Any], Any], carry: PyTree
 ) -> PyTree:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import math
 from typing import Any
 
 import equinox as eqx
@@ -12,9 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._problem.problem import Problem
-from .batches import mesh_of
+from .batches import for_leaf, mesh_of
 
-OK, STEP_CAP, UNDERFLOW, NON_FINITE, DRIFT, STIFF = range(6)
+OK, STEP_CAP, UNDERFLOW, NON_FINITE, DRIFT, STIFF, STEEP = range(7)
 
 _CAUSES = {
     STEP_CAP: "reached the maximum number of solver steps at t = {t}. Raise `mxstep` "
@@ -30,7 +31,10 @@ _CAUSES = {
     STIFF: "found the system stiff at t = {t}: an explicit solver would need over "
     "100,000 more steps. Use an implicit solver such as `diffrax.Kvaerno5()`, or set "
     "`mxstep` or `max_steps` to go on regardless.",
+    STEEP: "is infinite, since it moves a state or parameter that is zero under a root "
+    "or a fractional power. Hold that fixed, or start it above zero.",
 }
+_OR_GO_ON = " With `throw=False`, a failure gives NaN and no error."
 
 Status = Int[Array, "..."]
 
@@ -66,7 +70,8 @@ class _Messages:
 
     def __getitem__(self, index: int) -> str:
         t = np.uint32(index >> 3 << 4).view(np.float32) + 0.0
-        return f"jaxhess: the {self.name} " + _CAUSES[index & 7].format(t=f"{t:.5g}")
+        cause = _CAUSES[index & 7].format(t=f"{t:.5g}")
+        return f"jaxhess: the {self.name} {cause}{_OR_GO_ON}"
 
 
 def report(
@@ -81,13 +86,22 @@ def report(
     if problem.throw:
         index = _Messages.index(status, problem.stepping.direction * t)
         failed &= raise_if(failed.any(), index, _Messages(name), (values, problem))
+    return jax.tree.map(
+        lambda x: jnp.where(for_leaf(jnp.any, failed, x), jnp.nan, x), values
+    )
 
-    def blank(x: Array) -> Array:
-        summed = [axis for axis in range(failed.ndim) if x.shape[axis] == 1]
-        mask = failed.any(summed, keepdims=True)
-        return jnp.where(jnp.expand_dims(mask, range(mask.ndim, x.ndim)), jnp.nan, x)
 
-    return jax.tree.map(blank, values)
+def report_steepness(
+    values: PyTree, problem: Problem, steep: float, rank: int
+) -> PyTree:
+    """Fail where the stand-in for a power's infinite slope has entered the values."""
+    if steep == math.inf:
+        return values
+    sizes = jax.tree.map(lambda x: abs(x).astype(float), values)
+    capped = jax.tree.map(lambda x: jnp.where(x > steep**0.8, jnp.inf, 0), sizes)
+    sound = jnp.full((1,) * rank, OK, jnp.int32)
+    status = fail_if(sound, check_finite(sound, capped, rank) != OK, STEEP)
+    return report(values, status, jnp.zeros((), problem.dtype), "derivative", problem)
 
 
 def raise_if(
@@ -105,7 +119,7 @@ def raise_if(
 
     def log(index: np.ndarray) -> np.bool:
         logging.getLogger("jaxhess").error(
-            "%s The results are NaN.", messages[int(index)]
+            "%s The results are NaN.", messages[int(index)].removesuffix(_OR_GO_ON)
         )
         return np.True_
 

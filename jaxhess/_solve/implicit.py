@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
@@ -75,15 +76,26 @@ def _iterate(
     tolerance: Array,
     noise: Array,
 ) -> tuple[Array, Array]:
-    """Newton's method. A stale matrix makes small changes, so residuals must fall."""
+    """Newton's method. A stale matrix makes small changes, so residuals must fall.
+
+    Where stiffness magnifies rounding, they cannot. The change must then be as small
+    as rounding, and be one that would remove the residual in exact arithmetic.
+    """
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, before, _, count = carry
         residual = fn(k)
         change = inverse_at(k)(residual)
         falls = abs(residual) <= jnp.maximum(before / 2, tolerance)
-        done = (abs(change) <= jnp.where(falls, tolerance, noise)).all()
-        return k - change, abs(residual), done, count + 1
+        small = (abs(change) <= jnp.where(falls, tolerance, noise)).all()
+
+        def would_fall() -> Array:
+            left = residual - jax.jvp(fn, (k,), (change,))[1]
+            return _worst(left, tolerance) <= _worst(residual, tolerance) / 2
+
+        stalls = small & ~falls.all()
+        sound = jax.lax.cond(eqxi.unvmap_any(stalls), would_fall, lambda: stalls)
+        return k - change, abs(residual), small & (sound | ~stalls), count + 1
 
     k, _, done, _ = jax.lax.while_loop(
         lambda carry: ~carry[2] & (carry[3] < _MOST_ITERATIONS),
@@ -91,6 +103,24 @@ def _iterate(
         (k, jnp.zeros_like(k), jnp.asarray(False), jnp.int32(0)),
     )
     return k, done.astype(k.dtype)
+
+
+def falsely_converged(
+    rate: Map, y: Array, claimed: Array, h: Array, stepping: Stepping
+) -> Bool[Array, ""]:
+    """Whether another's stage, whose rate it has `claimed`, is far from any root.
+
+    The residual over the stiffness in its own direction estimates that distance.
+    """
+    tolerance = stepping.atol + stepping.rtol * abs(y)
+    f, slope = jax.linearize(rate, y)
+    residual = h * (claimed - f)
+    size = _worst(residual, tolerance)
+    return size**2 > 10 * (size + _worst(h * slope(residual), tolerance))
+
+
+def _worst(x: Array, tolerance: Array) -> Float[Array, ""]:
+    return jnp.max(abs(x) / tolerance, where=x != 0, initial=0)
 
 
 def _factors(fn: Map, at: Array, coupled: int | None) -> tuple[Array, Array]:

@@ -17,9 +17,10 @@ from .._problem.problem import Problem
 from .attempts import Attempt, Mesh, Run, attempt, begin, follow
 from .batches import while_any_lane
 from .checkpoints import Checkpoints, first_checkpoint, push
-from .failures import OK, STIFF, Status, fail_if
+from .failures import OK, STIFF, Status, fail_if, report
 from .schemes import Scheme, solve_scheme
 from .stiffness import hopelessly_stiff
+from .sunken import Doubt, shadow
 from .windows import Advance, Window, blank_window, fill, running, write_outputs
 
 _MESH_SLOTS = 1024
@@ -27,14 +28,13 @@ _MESH_SLOTS = 1024
 
 class Tape(NamedTuple):
     ys: Float[Array, "outputs dim"]
+    doubt: Doubt
+    """How far they may be off because a state sank below `atol`."""
     mesh: Mesh
     window: Window
     checkpoints: Checkpoints
     reached: Float[Array, ""]
     status: Status
-
-    def output_status(self, problem: Problem) -> Status:
-        return jnp.where(self.arrived(problem), OK, self.status)
 
     def arrived(self, problem: Problem) -> Array:
         reached = problem.inputs.ts[1:] <= self.reached
@@ -54,25 +54,37 @@ def solve(
         return after._replace(watched=watch(after, run.watched)), step, accepted
 
     def cross(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        run, window, checkpoints, ends, ys = carry
+        run, window, checkpoints, ends, ys, gaps = carry
         checkpoints = push(checkpoints, run._replace(watched=None))
         after, window = fill(advance, run, window, end)
         ends = _with_ends(ends, window, after.steps)
         stiff = hopelessly_stiff(problem, after)
         after = after._replace(status=fail_if(after.status, stiff, STIFF))
         ys = write_outputs(problem, scheme, window, ys)
-        return after, window, checkpoints, ends, ys
+        gaps = shadow(problem, window, after, *gaps)
+        return after, window, checkpoints, ends, ys, gaps
 
     advance, run = jax.jit(advance), begin(problem, scheme)
     checkpoints, run = first_checkpoint(run), run._replace(watched=watched)
     window = blank_window(advance, run)
     ends = jnp.zeros(_MESH_SLOTS + len(window.steps.span.times), problem.dtype)
-    start = run, window, checkpoints, ends, _no_outputs(problem, run.y)
-    run, window, checkpoints, ends, ys = while_any_lane(
+    ys = _no_outputs(problem, run.y)
+    gaps = jnp.zeros_like(run.y), jnp.zeros_like(ys)
+    start = run, window, checkpoints, ends, ys, gaps
+    run, window, checkpoints, ends, ys, (_, doubt) = while_any_lane(
         lambda carry: running(carry[0], end), cross, start
     )
     mesh = Mesh(ends[:_MESH_SLOTS], run.steps)
-    return Tape(ys, mesh, window, checkpoints, run.t, run.status), run
+    return Tape(ys, doubt, mesh, window, checkpoints, run.t, run.status), run
+
+
+def reported(problem: Problem, tape: Tape) -> Tape:
+    """Outputs that a failed solve did not reach raise, or become NaN."""
+    fixed = jax.lax.stop_gradient(problem)
+    status = jnp.where(tape.arrived(fixed), OK, tape.status)
+    return tape._replace(
+        ys=report(tape.ys, status, tape.reached, "forward solve", fixed)
+    )
 
 
 def follower(problem: Problem, scheme: Scheme, tape: Tape) -> Advance:

@@ -13,6 +13,8 @@ from .._tracing.kinks import crosses_kink
 
 # The tolerance for a step across a kink, which only guards against gross errors.
 _ACROSS_KINKS = 0.03
+# A state is watched while it is within so many times `atol` of zero.
+_SUNKEN = 100
 
 
 def magnitude(tree: PyTree) -> Float[Array, ""]:
@@ -59,6 +61,18 @@ def error_ratio(
     blocks = map(jax.tree.leaves, (errors, before, after, scales))
     ratio = jnp.sqrt(jnp.max(jnp.stack([0 * stepping.rtol, *map(square, *blocks)])))
     return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+
+
+def fair_part(stepping: Stepping) -> Float[Array, "..."]:
+    """A relative error that `rtol` does not account for, and that a user would mind."""
+    return jnp.maximum(100 * stepping.rtol, 1e-3)
+
+
+def has_sunk(stepping: Stepping, y0: Array, y1: Array, error: Array) -> Bool[Array, ""]:
+    """Whether a step errs by a fair part of a state, as only `atol` allows."""
+    size = jnp.maximum(abs(y0), abs(y1))
+    small = size < _SUNKEN * stepping.atol
+    return (small & (abs(error) > fair_part(stepping) * size)).any()
 
 
 def growth(ratio: Array, order: float) -> Float[Array, ""]:

@@ -1,7 +1,7 @@
 """Closures as functions of explicit, real parameters."""
 
 import dataclasses
-from functools import partial
+import math
 from typing import Any
 
 import jax
@@ -10,10 +10,13 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
-from .forward_rules import needs_forward_rules, with_forward_rules
+from .fingerprints import Keyed, fingerprint
+from .interpret import operations
+from .powers import may_be_steep, steep
+from .safe_rules import with_safe_rules
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Traced:
     """A function of (*args, params). Its jaxpr takes the parameters first.
 
@@ -21,8 +24,16 @@ class Traced:
     """
 
     jaxpr: Any
-    dtypes: list[Any]
+    dtypes: tuple[Any, ...]
     outputs: Any
+    rules: Keyed
+    """Tells it from a function that differs only in its custom derivatives."""
+
+    @property
+    def steep(self) -> float:
+        """What stands in for the infinite slopes of its powers, if it has any."""
+        powers = filter(may_be_steep, operations(self.jaxpr))
+        return min((steep(x.outvars[0].aval.dtype) for x in powers), default=math.inf)
 
     def __call__(self, *arguments: PyTree) -> Any:
         *args, params = arguments
@@ -34,18 +45,21 @@ class Traced:
 def trace(*calls: tuple[Any, ...]) -> tuple[list[Traced], tuple[Array, ...]]:
     """Trace each (function, *example arguments), and gather what they close over."""
     with jax.default_matmul_precision("highest"):
-        traces = [jax.make_jaxpr(fn, return_shape=True)(*args) for fn, *args in calls]
+        raw = [jax.make_jaxpr(fn, return_shape=True)(*args) for fn, *args in calls]
+    # The first function is the field. The others hold a solver's rules, which are long.
+    rules = Keyed(fingerprint(raw[0][0].jaxpr, 3), None)
+    traces = [(with_safe_rules(traced), shapes) for traced, shapes in raw]
     consts = {id(x): jnp.asarray(x) for traced, _ in traces for x in traced.consts}
-    dtypes = [x.dtype for x in consts.values()]
+    dtypes = tuple(x.dtype for x in consts.values())
     functions = [
-        Traced(_without_consts(traced, consts), dtypes, jax.tree.structure(shapes))
-        for traced, shapes in traces
+        Traced(_without_consts(traced, consts), dtypes, jax.tree.structure(like), rules)
+        for traced, like in traces
     ]
     return functions, tuple(map(as_real, consts.values()))
 
 
 def _without_consts(traced: Any, consts: dict[int, Array]) -> Any:
-    """The same jaxpr, taking the constants first, and differentiable in both modes."""
+    """The same jaxpr, taking the constants first."""
 
     def explicit(values: list[Array], *args: Array) -> list[Array]:
         known = dict(zip(consts, values, strict=True))
@@ -53,10 +67,7 @@ def _without_consts(traced: Any, consts: dict[int, Array]) -> Any:
         return jax.core.eval_jaxpr(traced.jaxpr, own, *args)
 
     types = [jax.typeof(x) for x in consts.values()]
-    opened = jax.make_jaxpr(explicit)(types, *traced.in_avals)
-    if needs_forward_rules(opened.jaxpr):
-        opened = jax.make_jaxpr(partial(with_forward_rules, opened))(opened.in_avals)
-    return opened.jaxpr
+    return jax.make_jaxpr(explicit)(types, *traced.in_avals).jaxpr
 
 
 def is_complex(dtype: DTypeLike) -> bool:

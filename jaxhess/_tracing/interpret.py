@@ -1,16 +1,19 @@
 """Run a traced function, with a say in how each operation is done."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from jax.extend.core import JaxprEqn, Literal, primitives
+from jax.extend import source_info_util
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params, primitives
 
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
 """(operation, operands) ↦ outputs."""
 
 
-def interpret(traced: Any, arguments: list[Any], rule: Rule) -> list[Any]:
-    """Evaluate the result of `jax.make_jaxpr` by `rule`, looking through `jit`."""
+def interpret(
+    traced: Any, arguments: list[Any], rule: Rule, through_jit: bool = True
+) -> list[Any]:
+    """Evaluate the result of `jax.make_jaxpr` by `rule`."""
     jaxpr = traced.jaxpr
     known = dict(zip(jaxpr.constvars, traced.consts, strict=True))
     known.update(zip(jaxpr.invars, arguments, strict=True))
@@ -20,7 +23,7 @@ def interpret(traced: Any, arguments: list[Any], rule: Rule) -> list[Any]:
 
     for eqn in jaxpr.eqns:
         operands = [read(var) for var in eqn.invars]
-        if eqn.primitive is primitives.jit_p:
+        if through_jit and eqn.primitive is primitives.jit_p:
             outputs = interpret(eqn.params["jaxpr"], operands, rule)
         else:
             outputs = rule(eqn, operands)
@@ -28,8 +31,17 @@ def interpret(traced: Any, arguments: list[Any], rule: Rule) -> list[Any]:
     return [read(var) for var in jaxpr.outvars]
 
 
+def operations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """All of them, those of inner jaxprs too."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            yield from operations(inner)
+
+
 def apply(eqn: JaxprEqn, operands: Any) -> list[Any]:
     """The operation as JAX would do it."""
-    with eqn.ctx.manager:
+    place = source_info_util.user_context(eqn.source_info.traceback)
+    with place, eqn.ctx.manager:
         out = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(out) if eqn.primitive.multiple_results else [out]

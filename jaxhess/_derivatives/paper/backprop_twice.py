@@ -6,19 +6,21 @@ It starts where the first level ended, at a reconstruction of the interval's ini
 state. "stacked" uses this as it is. "bp2" puts the exact state in its place.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, PyTree
 
-from ..._problem.flatten import pack, shapes_of, size_of, unpack
+from ..._problem.flatten import pack, select, shapes_of, size_of, unpack
 from ..._problem.problem import Field, Problem
-from ..._solve.failures import check_finite, report
+from ..._solve.failures import check_finite, report, report_steepness
+from ..._solve.sunken import Doubt, warn_if_leaned_on
 from ..._solve.tape import Tape
 from ..._solve.tolerances import magnitude
 from ..._tracing.kinks import warn_of_kinks
@@ -31,7 +33,7 @@ class _Level(NamedTuple):
     depth: int
     """0 for the solve, 1 for its gradient, 2 for the gradient's gradient."""
     restart: bool
-    field: Field
+    field: Any
     """The solve's own field."""
 
 
@@ -47,7 +49,21 @@ def attach_by_reversal(
         return y, y
 
     ts, dt = problem.inputs.ts, flows.mean_step(jax.lax.stop_gradient(problem), tape)
-    return jax.lax.scan(interval, problem.inputs.y0, (ts[:-1], ts[1:], tape.ys))[1]
+    ys = jax.lax.scan(interval, problem.inputs.y0, (ts[:-1], ts[1:], tape.ys))[1]
+    return _watched(ys, jax.lax.stop_gradient(problem), tape.doubt)
+
+
+@jax.custom_vjp
+def _watched(ys: Array, problem: Problem, doubt: Doubt) -> Array:
+    return ys
+
+
+def _watch(residuals: Any, cotangents: Array) -> tuple[Array, None, None]:
+    warn_if_leaned_on(*jax.lax.stop_gradient((*residuals, cotangents)))
+    return cotangents, None, None
+
+
+_watched.defvjp(lambda ys, p, doubt: (_watched(ys, p, doubt), (p, ys, doubt)), _watch)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -56,8 +72,11 @@ def _flow(level: _Level, problem: Problem, known: PyTree, dt: Array) -> PyTree:
 
     `known` is the exact end state or, above level 0, its reconstructed first part.
     """
-    if level.depth == 0:
-        return known
+    return known if level.depth == 0 else _integrated(level, problem, known, dt)
+
+
+@eqx.filter_jit
+def _integrated(level: _Level, problem: Problem, known: PyTree, dt: Array) -> PyTree:
     z0, ts = problem.inputs.y0, problem.inputs.ts
     term = diffrax.ODETerm(lambda t, z, _: problem.rate(t, z))
     with jax.default_matmul_precision("highest"):
@@ -67,7 +86,8 @@ def _flow(level: _Level, problem: Problem, known: PyTree, dt: Array) -> PyTree:
         flow, problem.stepping, start=z0[0], end=flow.z[0], known=known
     )
     name = "costate pass" if level.depth == 1 else "second-level pass"
-    return report(flow.z, status, flow.t, name, problem)
+    z = report(flow.z, status, flow.t, name, problem)
+    return report_steepness(z, problem, level.field.steep, 0)
 
 
 def _flow_forward(
@@ -88,17 +108,36 @@ def _flow_backward(
     level: _Level, residuals: Any, cotangent: PyTree
 ) -> tuple[Any, None, None]:
     problem, z1, marks, dt = residuals
-    z0, ts = problem.inputs.y0, problem.inputs.ts
     if level.depth == 1:
         warn_of_kinks(level.field, marks.params)
     cotangent = jax.tree.map(_instantiate, cotangent)
+    if level.depth > 0 or problem.throw:
+        return _pulled_back(level, problem, z1, marks, dt, cotangent), None, None
+    # A failed interval that nothing depends on passes no NaN on, at either level.
+    masked = jnp.isnan(z1).any() & (cotangent == 0).all()
+    moving, fixed = eqx.partition((problem, z1, cotangent), eqx.is_inexact_array)
+    moving = select(masked, jax.lax.stop_gradient(moving), moving)
+    problem, z1, cotangent = eqx.combine(moving, fixed)
+    pulled = _pulled_back(level, problem, z1, marks, dt, cotangent)
+    return jax.tree.map(lambda x: jnp.where(masked, 0, x), pulled), None, None
+
+
+def _pulled_back(
+    level: _Level,
+    problem: Problem,
+    z1: PyTree,
+    marks: Any,
+    dt: Array,
+    cotangent: PyTree,
+) -> Problem:
+    z0, ts = problem.inputs.y0, problem.inputs.ts
     scale = magnitude(cotangent)
     free = problem.free(marks.params)
     gradient = Tally(jnp.zeros(size_of(free), problem.dtype))
     start = (z1, jax.tree.map(lambda x: x / scale, cotangent), gradient)
-    doubled = problem.with_inputs(y0=start, ts=ts[::-1]).with_field(
-        _doubled(problem, marks.params)
-    )
+    bare = jax.tree.map(lambda _: None, problem.with_inputs(y0=None))
+    field = _doubled(jax.tree.structure(bare), marks.params, ts.dtype)
+    doubled = problem.with_inputs(y0=start, ts=ts[::-1]).with_field(field)
     end: Any = _flow(
         level._replace(depth=level.depth + 1), doubled, jax.lax.stop_gradient(z0), dt
     )
@@ -110,20 +149,18 @@ def _flow_backward(
             [-_power(problem, ts[0], z0, sigma), _power(problem, ts[1], z1, cotangent)]
         )
     nothing = jax.tree.map(lambda _: None, problem)
-    return (
-        nothing.with_inputs(y0=sigma, ts=in_times, params=unpack(gradient.total, free)),
-        None,
-        None,
+    return nothing.with_inputs(
+        y0=sigma, ts=in_times, params=unpack(gradient.total, free)
     )
 
 
 _flow.defvjp(_flow_forward, _flow_backward, symbolic_zeros=True)
 
 
-def _doubled(problem: Problem, marks: tuple[Any, ...]) -> Field:
-    """The field of (z, σ, g). It must not close over the problem's arrays."""
-    bare = jax.tree.map(lambda _: None, problem.with_inputs(y0=None))
-    no_times = np.zeros(0, problem.inputs.ts.dtype)
+@lru_cache(maxsize=256)
+def _doubled(structure: Any, marks: tuple[Any, ...], dtype: Any) -> Field:
+    """The field of (z, σ, g), for a problem that is bare of its arrays."""
+    bare, no_times = structure.unflatten([]), np.zeros(0, dtype)
 
     def field(t: Array, state: PyTree, params: tuple[Array, ...]) -> PyTree:
         z, sigma, _ = state

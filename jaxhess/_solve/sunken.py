@@ -1,0 +1,93 @@
+"""The error that comes of states below `atol`, whose own size no controller heeds.
+
+It is harmless until such a state grows again, or a loss magnifies it. So once a step
+has erred by a fair part of a state, a shadow of the solve takes the same steps, and
+adds each one's error estimate. Its distance from the solve is the outputs' `doubt`.
+"""
+
+import warnings
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._problem.problem import Problem
+from .._tracing.kernels import in_one_kernel
+from .._tracing.rows import row, with_row
+from .attempts import Run
+from .schemes import derivative_scheme
+from .tolerances import fair_part
+from .windows import Window
+
+Doubt = Float[Array, "outputs dim"]
+
+# A loss may err by ten times `atol`, but never by more than this.
+_NEGLIGIBLE = 1e-2
+_MESSAGE = (
+    "jaxhess: this derivative leans on a state that has sunk to the size of `atol` or "
+    "below, where the solve does not control its relative error, so it may be far off. "
+    "Set `atol` well below the smallest value that matters, or solve for logarithms."
+)
+
+
+def shadow(
+    problem: Problem, window: Window, after: Run, gap: Array, doubt: Doubt
+) -> tuple[Float[Array, " dim"], Doubt]:
+    """The shadow's gap from the solve after this window, and the doubt within it."""
+    if not problem.stepping.adaptive:
+        return gap, doubt
+    scheme, ts = derivative_scheme(problem, False), problem.inputs.ts[1:]
+
+    def take_step(i: Array, gaps: Array) -> Array:
+        span, y, memory, _ = row(window.steps, i)
+        memory = memory if scheme.resumes else None
+        (moved, _, error, _), _ = scheme.step(
+            span, problem.inputs, y + row(gaps, i), memory
+        )
+        end = jnp.where(i + 1 < window.length, row(window.steps.y, i + 1), after.y)
+        beyond_rtol = abs(error) > 10 * problem.stepping.rtol * abs(end)
+        gap = moved - end + jnp.where(beyond_rtol, error, 0)
+        # A shadow that strays from the field's domain starts again.
+        return with_row(gaps, i + 1, jnp.where(jnp.isfinite(gap), gap, 0))
+
+    def follow() -> tuple[Array, Doubt]:
+        gaps = jnp.broadcast_to(gap, window.steps.y.shape)
+        last = eqxi.unvmap_max(window.length)
+        gaps = in_one_kernel(lambda: jax.lax.fori_loop(0, last, take_step, gaps))
+        index = window.locate(ts)
+        t0, t1 = window.take(index).span.times.T
+        share = ((ts - t0) / (t1 - t0))[:, None]
+        between = abs(gaps[index]) * (1 - share) + abs(gaps[index + 1]) * share
+        held = window.holds(problem, ts)[:, None] & due
+        return jnp.where(due, row(gaps, window.length), 0), jnp.where(
+            held, between, doubt
+        )
+
+    due = after.sunk
+    return jax.lax.cond(eqxi.unvmap_any(due), follow, lambda: (gap, doubt))
+
+
+def warn_if_leaned_on(
+    problem: Problem, ys: Array, doubt: Doubt, cotangents: Array | None
+) -> None:
+    """Without cotangents, each state counts by itself. Leading axes are lanes."""
+    stepping = problem.stepping
+
+    def judge() -> None:
+        if cotangents is None:
+            error, size = doubt.max(-2), abs(ys).max(-2, where=doubt > 0, initial=0)
+        else:
+            terms = (abs(cotangents * x) for x in (doubt, ys))
+            error, size = (jnp.nansum(x, (-2, -1))[..., None] for x in terms)
+        matters = error > fair_part(stepping)[..., None] * size
+        matters &= error > jnp.minimum(10 * stepping.atol, _NEGLIGIBLE)[..., None]
+        jax.debug.callback(_warn, eqxi.unvmap_any(matters.any()))
+
+    if stepping.adaptive:
+        jax.lax.cond(eqxi.unvmap_any((doubt > 0).any()), judge, lambda: None)
+
+
+def _warn(matters: Array) -> None:
+    if matters:
+        warnings.warn(_MESSAGE, stacklevel=1)
