@@ -1,5 +1,6 @@
 """Solves with one signature, oracles that use no jaxhess code, and shared problems."""
 
+import contextlib
 import functools
 import itertools
 
@@ -99,6 +100,13 @@ def assert_close(actual, expected, tol=1e-7):
     for a, e in zip(actual, expected, strict=True):
         assert np.shape(a) == np.shape(e)
         np.testing.assert_allclose(a, e, rtol=0, atol=tol * scale, equal_nan=False)
+
+
+@contextlib.contextmanager
+def loosely_promoted():
+    """For other libraries' code, and users', that needs JAX's default promotion."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def temporary_bytes(fn, *args):

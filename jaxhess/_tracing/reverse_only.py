@@ -7,12 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .interpret import operations
 
 Operation = Callable[[list[Any]], list[Any]]
+Mend = Callable[[Any], Any]
 Pull = Callable[[PyTree], PyTree]
 
 # A rule is tried on cotangents of this size, which any clipping would cut.
@@ -23,35 +26,61 @@ _NOT_LINEAR = (
     "out of the field, and clip the final gradient."
 )
 
+# Not a `custom_jvp`, whose rule JAX drops when it differentiates a scan.
+_call_p = Primitive("jaxhess_both_modes")
+_call_p.multiple_results = True
 
-def with_forward_mode(
-    operation: Operation, mend: Callable[[Any], Any], fixed: int
-) -> Operation:
-    """The first `fixed` operands are constants. `mend` treats the traced rule."""
 
+def with_forward_mode(operation: Operation, operands: Any, mend: Mend) -> list[Any]:
+    """The operation's outputs. `mend` treats its traced rule."""
+    traced = jax.make_jaxpr(operation)(list(operands))
+    return _call_p.bind(*operands, jaxpr=traced, mend=mend)
+
+
+def _call(*operands: Any, jaxpr: Any, mend: Mend | None = None) -> list[Any]:
+    return jaxpr_as_fun(jaxpr)(*operands)
+
+
+def _batch(operands: Any, axes: Any, *, jaxpr: Any, mend: Mend) -> tuple[Any, Any]:
+    batched = jax.vmap(lambda xs: _call(*xs, jaxpr=jaxpr), (list(axes),))
+    outputs = with_forward_mode(batched, operands, mend)
+    return outputs, [0] * len(outputs)
+
+
+def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, mend: Mend) -> tuple[Any, Any]:
     def push(operands: list[Any], tangents: list[Any]) -> PyTree:
-        free, others = eqx.partition(operands[fixed:], eqx.is_inexact_array)
+        # Rules may refuse operands that were never meant to move.
+        free, others = eqx.partition(operands, [x is not None for x in tangents])
 
         def floats(free: list[Any]) -> PyTree:
-            outputs = operation(operands[:fixed] + eqx.combine(free, others))
+            outputs = _call(*eqx.combine(free, others), jaxpr=jaxpr)
             return eqx.filter(outputs, eqx.is_inexact_array)
 
         outputs, pull = jax.vjp(floats, free)
         return jax.linear_transpose(_linear(pull, outputs), outputs)((tangents,))[0]
 
-    def jvp(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
-        given = primals[0], eqx.filter(tangents[0][fixed:], eqx.is_inexact_array)
-        # A reverse rule usually calls its own function, which needs the same treatment.
-        traced, outputs = mend(jax.make_jaxpr(push)(*given)), wrapped(*primals)
-        changes = iter(jax.extend.core.jaxpr_as_fun(traced)(*jax.tree.leaves(given)))
-        return outputs, [
-            next(changes) if eqx.is_inexact_array(x) else np.zeros(x.shape, jax.float0)
-            for x in outputs
-        ]
+    given = list(primals), [x if _moves(x) else None for x in tangents]
+    # A reverse rule usually calls its own function, which needs the same treatment.
+    traced = mend(jax.make_jaxpr(push)(*given))
+    changes = iter(_call(*jax.tree.leaves(given), jaxpr=traced))
+    outputs = _call_p.bind(*primals, jaxpr=jaxpr, mend=mend)
+    return outputs, [
+        next(changes) if eqx.is_inexact_array(x) else ad.Zero(aval.to_tangent_aval())
+        for x, aval in zip(outputs, jaxpr.out_avals, strict=True)
+    ]
 
-    wrapped = jax.custom_jvp(lambda operands: operation(operands))
-    wrapped.defjvp(jvp)
-    return lambda operands: wrapped(jax.tree.map(jnp.asarray, operands))
+
+def _moves(tangent: Any) -> bool:
+    return type(tangent) is not ad.Zero and jax.typeof(tangent).dtype != jax.float0
+
+
+_call_p.def_impl(_call)
+_call_p.def_effectful_abstract_eval(
+    lambda *_, jaxpr, mend: (jaxpr.out_avals, jaxpr.effects)
+)
+mlir.register_lowering(_call_p, mlir.lower_fun(_call, multiple_results=True))
+ad.primitive_jvps[_call_p] = _jvp
+batching.primitive_batchers[_call_p] = _batch
 
 
 def _linear(pull: Pull, outputs: PyTree) -> Pull:
@@ -89,7 +118,7 @@ def _by_rows(pull: Pull, zeros: PyTree) -> Pull:
     """Through the Jacobian, since a loop or a callback can only be evaluated."""
     flat, unravel = _ravel(zeros)
     units = jnp.eye(flat.size, dtype=flat.dtype)
-    rows = jax.vmap(lambda unit: pull(unravel(unit)))(units)
+    rows = jax.lax.map(lambda unit: pull(unravel(unit)), units)
 
     def linear(cotangents: PyTree) -> PyTree:
         weights = _ravel(cotangents)[0]

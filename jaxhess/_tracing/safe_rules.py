@@ -54,8 +54,7 @@ def _rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
             params = eqn.params | {"vmap_method": "sequential"}
         case "custom_vjp_call":
             inner = eqn.replace(params=_mended(eqn.params))
-            operation, fixed = partial(apply, inner), eqn.params["num_consts"]
-            return with_forward_mode(operation, with_safe_rules, fixed)(operands)
+            return with_forward_mode(partial(apply, inner), operands, with_safe_rules)
         case _:
             params = _mended(eqn.params)
     return apply(eqn.replace(params=params), operands)

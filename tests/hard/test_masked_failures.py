@@ -1,0 +1,77 @@
+"""What a loss masks leaves the other derivatives right: failures, and padding."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, by_diffrax, by_odeint, by_replay
+
+import jaxhess
+
+TS = np.array([0.0, 0.5, 1.0])
+# The second blows up between its outputs, the third at once, and the fourth is NaN.
+STARTS = np.array([0.5, 1.5, 50.0, np.nan, 0.2])
+REACHED = np.array([[1, 1, 1], [1, 1, 0], [1, 0, 0], [0, 0, 0], [1, 1, 1]], bool)
+
+
+def by_hand(k, y0, ts):
+    return y0 / (1 - k * y0 * ts)
+
+
+def blow_up(solve, k, y0, ts):
+    return solve(lambda y, t: k * y**2, y0, ts, throw=False)
+
+
+def masked(model, k, starts, ts, mask):
+    ys = jax.vmap(model, (None, 0, 0))(k, starts, ts)
+    return jnp.sum(jnp.where(mask, ys, 0) ** 2)
+
+
+def expected(starts, ts, mask):
+    def loss(k):
+        y0 = np.broadcast_to(starts[:, None], ts.shape)
+        return jnp.sum(by_hand(k, y0[mask], ts[mask]) ** 2)
+
+    return jax.jit(lambda k: (jax.grad(loss)(k), jax.hessian(loss)(k)))(1.0)
+
+
+@pytest.mark.parametrize(
+    ("solve", "method"),
+    [(by_odeint, "auto"), (by_diffrax, "auto"), (by_replay, "bp2")],
+    ids=["forwards", "backwards", "bp2"],
+)
+def test_failed_members_and_unreached_outputs(solve, method):
+    @jax.jit
+    def derivatives(mask):
+        def loss(k):
+            return masked(functools.partial(blow_up, solve), k, STARTS, ts, mask)
+
+        return jaxhess.value_grad_hessian(loss, method=method)(1.0)[1:]
+
+    ts = np.tile(TS, (5, 1))
+    assert_close(derivatives(REACHED), expected(STARTS, ts, REACHED), 1e-6)
+    unmasked = REACHED | (STARTS == 1.5)[:, None]
+    assert np.isnan(derivatives(unmasked)).all()
+
+
+def test_ragged_times_that_end_in_nan_or_infinity():
+    ts = np.array([[0, 0.5, 1], [0, 0.7, np.nan], [0, np.inf, np.inf]])
+    starts, mask = np.array([0.5, 0.4, 0.3]), np.isfinite(ts)
+
+    def model(k, y0, ts):
+        return by_replay(lambda y, t: k * y**2, y0, ts)
+
+    def loss(k):
+        ys = jax.vmap(model, (None, 0, 0))(k, starts, ts)
+        return jnp.sum(jnp.where(mask, ys, 0) ** 2), ys
+
+    hessian, ys = jax.jit(jax.hessian(loss, has_aux=True))(1.0)
+    assert_close(hessian, expected(starts, ts, mask)[1])
+    assert (np.isnan(ys) == ~mask).all()
+
+
+def test_the_error_names_the_way_to_go_on():
+    with pytest.raises(Exception, match="`throw=False`"):
+        jax.block_until_ready(by_odeint(lambda y, t: y**2, 1.5, TS))

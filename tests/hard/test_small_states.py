@@ -1,0 +1,58 @@
+"""States that are far smaller than `atol`, or than a stiff rate's scale."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close
+
+import jaxhess
+
+TS = np.array([0.0, 10.0, 20.0, 30.0])
+
+
+@jax.jit
+def decay_hessian(atol, floor):
+    def loss(k):
+        ys = jaxhess.odeint(lambda y, t: -k * y, 1.0, TS, atol=atol)
+        return jnp.sum((jnp.log(ys + floor) + 0.6 * TS) ** 2) / 2
+
+    return jax.hessian(loss)(0.7)
+
+
+def settled(fn, *args):
+    result = jax.block_until_ready(fn(*args))
+    jax.effects_barrier()
+    return result
+
+
+def test_a_loss_that_magnifies_a_sunken_state_is_warned_of():
+    with pytest.warns(UserWarning, match="`atol`"):
+        settled(decay_hessian, 1.4e-8, 0.0)
+
+
+def test_the_remedy_gives_the_right_value():
+    assert_close(settled(decay_hessian, 1e-18, 0.0), np.array(1400.0), 1e-5)
+
+
+def test_a_loss_that_ignores_a_sunken_state_is_not_warned_of():
+    assert_close(*(settled(decay_hessian, x, 1e-2) for x in (1.4e-8, 1e-18)), 1e-4)
+
+
+def test_growth_from_a_sunken_state_is_warned_of():
+    def loss(r):
+        ys = jaxhess.odeint(lambda y, t: r * y * (1 - y), 1e-10, [0.0, 23.0])
+        return ys[-1]
+
+    with pytest.warns(UserWarning, match="`atol`"):
+        settled(jax.jit(jax.grad(loss)), 1.0)
+
+
+def test_newton_does_not_converge_under_a_stale_matrix():
+    def field(y, t):
+        return 1 - 1e9 * jax.nn.sigmoid((1 - t) / 1e-3) * y
+
+    options = {"rtol": 1e-6, "atol": 1e-6, "solver": diffrax.Kvaerno5()}
+    end = jaxhess.odeint(field, 0.0, [0.0, 2.0], **options)[-1]
+    assert end == pytest.approx(0.985607, abs=2e-5)
