@@ -54,7 +54,7 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
     )
 
     # `diffeqsolve` is jitted, and would not see that a global of the field has changed.
-    _retracer: Retracer = eqx.field(default=Retracer(), init=False, repr=False)
+    _retracer: Retracer = eqx.field(default_factory=Retracer, init=False, repr=False)
 
     def __check_init__(self) -> None:
         check_choice("states", self.states, States)

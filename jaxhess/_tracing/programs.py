@@ -5,6 +5,7 @@ each time, and as an argument of a jitted function it compiles only if it has ch
 """
 
 import contextvars
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -50,6 +51,7 @@ def stage(fn: Callable[..., Any], *args: PyTree, order: int = 3) -> Program:
 
 
 @jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
 class Retracer:
     """An empty pytree. A jitted function that takes it is retraced in each `stage`."""
 

@@ -1,4 +1,4 @@
-"""A call outside `jit` sees what has changed since the last, and else compiles nothing."""
+"""A call outside `jit` sees what has changed, and otherwise compiles nothing."""
 
 import dataclasses
 
@@ -99,7 +99,7 @@ def test_products_follow_what_their_function_reads():
         set_rate(rate)
         assert jaxhess.hvp(fun, x, x) == pytest.approx(rate * 0.3)
         assert jaxhess.hessian_operator(fun, x).mv(x) == pytest.approx(rate * 0.3)
-        assert jaxhess.gauss_newton(residuals)(x) == pytest.approx(rate)
+        assert jaxhess.gauss_newton(residuals, jnp.square)(x) == pytest.approx(2 * rate)
 
 
 def decay(y, t):
