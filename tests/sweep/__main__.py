@@ -15,7 +15,7 @@ from .workers import judge_seeds, pool_of
 def main():
     parser = argparse.ArgumentParser("python -m sweep", description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(0, 1001), metavar=("FIRST", "END")
+        "--seeds", type=int, nargs=2, default=(0, 1000), metavar=("FIRST", "END")
     )
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument(

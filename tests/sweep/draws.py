@@ -14,6 +14,7 @@ from .solvers import SAVINGS, SOLVERS, Call
 TRAITS = {
     "reversed time": 0.4,
     "at rest": 0.2,
+    "from zero": 0.5,
     "scaled parameters": 0.3,
     "scaled states": 0.25,
     "scaled time": 0.25,
@@ -38,6 +39,8 @@ def traits_of(program, seed):
     traits = {name for name, share in TRAITS.items() if rng.random() < share}
     if FIELDS[program.field].rest is None:
         traits -= {"at rest"}
+    if not FIELDS[program.field].zeros:
+        traits -= {"from zero"}
     if program.fixed_steps:
         traits -= {"below atol"}
     return traits
@@ -89,6 +92,7 @@ def in_units(solve, program, draw, inputs):
         min(field.longest_step, 10) * abs(second),
         draw.constants.switches * second,
         units.y0.max() / jnp.minimum(abs(second), 1),
+        draw.inputs.times * second,
     )
     return solve(program, call) / units.y0[None]
 
@@ -100,6 +104,8 @@ def _inputs(program, traits, rng):
     y0 = (
         field.rest(params) if "at rest" in traits else rng.uniform([0.2, 0.6], [0.6, 1])
     )
+    if "from zero" in traits:
+        y0[list(field.zeros)] = 0
     times = np.array([0.2, 0.55, 1.1, 1.65, 2.1]) + rng.uniform(-0.15, 0.15, 5)
     return Inputs(y0, params, times)
 
@@ -140,5 +146,7 @@ def _lanes(program, rng):
     weights, rows = np.zeros((2, 5, 2)), SAVINGS[program.saveat].rows
     solves = 2 if program.context in ("vmap", "scan") else 1
     weights[:solves, rows] = rng.uniform(0.5, 1.5, (solves, len(rows), 2)) / len(rows)
+    if program.mishap == "unreached output":
+        weights[:, 4] = 0
     shifts = np.array([[0, 0], [rng.uniform(-0.1, 0), rng.uniform(0.2, 0.4)]])
     return Lanes(weights, shifts, 0.1 * (program.context == "scan"))

@@ -36,6 +36,8 @@ class Field(NamedTuple):
     stiff: bool = False
     layers: Callable | None = None
     """params ↦ the weights that `rate` takes in their place. They have no units."""
+    zeros: tuple[int, ...] = ()
+    """The states that lie under a power, and may start from zero."""
 
 
 def driven(drive, integral, parameters, **traits):
@@ -128,6 +130,43 @@ def released_flow(t0, t, y, params, constants):
     return kaps_flow(0.1, t - release, y, params)
 
 
+def mass_action_rate(t, y, params, constants):
+    """∅ → A → B → ∅."""
+    orders = jnp.array([[0, 0], [1, 0], [0, 1]], y.dtype)
+    made, turned, lost = params * jnp.prod(y[None] ** orders, 1)
+    return jnp.stack([made - turned, turned - 3 * lost])
+
+
+def mass_action_flow(t0, t, y, params, constants):
+    made, turn, loss = params[0], params[1], 3 * params[2]
+
+    def excess_of_b(excess_of_a):
+        return turn * excess_of_a / (loss - turn)
+
+    first = y[0] - made / turn
+    excess = first * jnp.exp(-turn * (t - t0))
+    transient = (y[1] - made / loss - excess_of_b(first)) * jnp.exp(-loss * (t - t0))
+    b = made / loss + excess_of_b(excess) + transient
+    return jnp.stack([made / turn + excess, b])
+
+
+def roots_rate(t, y, params, constants):
+    """y₂ grows steadily, and feeds y₁ through a root and a fractional power."""
+    feed = params[2] * jnp.sqrt(y[1]) - y[1] ** (1.5 * params[1]) / 2
+    return jnp.stack([feed, params[0]])
+
+
+def roots_flow(t0, t, y, params, constants):
+    def fed(y2):
+        power = 1.5 * params[1] + 1
+        return (params[2] * y2**1.5 / 1.5 - y2**power / power / 2) / params[0]
+
+    # At exactly zero, autodiff would make 0·∞ of derivatives that are finite.
+    start = y[1] + 1e-100
+    end = start + params[0] * (t - t0)
+    return jnp.stack([y[0] + fed(end) - fed(start), end])
+
+
 def pendulum(t, y, params, constants):
     """Each rate depends only on the other state, as `SemiImplicitEuler` needs."""
     force = params[2] * jnp.cos(2 * t) - params[1] * jnp.sin(y[0])
@@ -144,16 +183,25 @@ def network_layers(params):
     return inner.reshape(4, 3), inner_bias, outer.reshape(2, 4), outer_bias
 
 
-def reverse_only(field):
+def reverse_only(field, reverse=lambda pull, cotangent: pull(cotangent)):
     """The same field behind a `custom_vjp`, which bars forward mode."""
     rate = jax.custom_vjp(field.rate)
-    rate.defvjp(lambda *point: jax.vjp(field.rate, *point), lambda pull, c: pull(c))
+    rate.defvjp(lambda *point: jax.vjp(field.rate, *point), reverse)
     return field._replace(rate=rate)
+
+
+def in_a_loop(pull, cotangent):
+    """JAX cannot transpose this rule."""
+    _, doubled = jax.lax.while_loop(
+        lambda x: x[0] < 1, lambda x: (x[0] + 1, 2 * x[1]), (0, cotangent)
+    )
+    return pull(doubled / 2)
 
 
 FIELDS = {
     "smooth": driven(wave, wave_integral, 1),
     "custom_vjp": reverse_only(driven(wave, wave_integral, 1)),
+    "looping custom_vjp": reverse_only(driven(wave, wave_integral, 1), in_a_loop),
     "held input": driven(held, held_integral, 4, longest_step=0.1, jumps=True),
     "smooth pulse": driven(bell, bell_integral, 1, longest_step=PULSE_WIDTH),
     "square pulse": driven(box, box_integral, 1, longest_step=0.1, jumps=True),
@@ -161,6 +209,8 @@ FIELDS = {
     "stiff until a jump": Field(
         released_rate, released_flow, 3, stiff=True, jumps=True
     ),
+    "mass action": Field(mass_action_rate, mass_action_flow, 3, zeros=(0, 1)),
+    "roots": Field(roots_rate, roots_flow, 3, zeros=(1,)),
     "pendulum": Field(pendulum, None, 3),
     "network": Field(network, None, 26, layers=network_layers),
 }

@@ -1,4 +1,4 @@
-"""An error of one per cent in each derivative rule, which the sweep must catch."""
+"""An error of half a per cent in each derivative rule, which the sweep must catch."""
 
 import contextlib
 import itertools
@@ -16,7 +16,7 @@ from .programs import DRAWS_PER_PROGRAM, program_of
 from .solvers import ADAPTIVE, FIXED, SOLVERS
 from .verdicts import judge
 
-ERROR = 0.01
+ERROR = 0.005
 # Of the programs that may reach a rule, so many get the chance to catch its error.
 TRIES = 4
 
@@ -82,6 +82,7 @@ _DENSE = _EXPLICIT | _MATRIX | _NO_TIMES | _STORED
 _COSTATE = _STORED | {"route": {"grad", "fwd_rev", "rev_fwd", "jvp of grad"}}
 _TWICE = {"route": {"bp2", "stacked"}, "field": {"smooth", "pendulum", "network"}}
 _JVP = {"spoil": result(lambda pair: pair[1]), "registry": ad.primitive_jvps}
+_STEEPER = result(change=steeper)
 _TRANSPOSE = {"registry": ad.primitive_transposes}
 _BATCH = {"registry": batching.fancy_primitive_batchers}
 _FORM, _FUSED = "_rules.primitive._form_p", "_rules.fusion._fused_p"
@@ -104,10 +105,32 @@ RULES = {
     "its batching": Rule(_FUSED, _fusing("jacfwd of jacrev"), **_BATCH),
     "a row update's JVP": Rule(_PUT, _ESDIRK, **_JVP),
     "a row update's transpose": Rule(_PUT, _ESDIRK | _STORED, **_TRANSPOSE),
+    "a row update's batching": Rule(_PUT, _ESDIRK | {"context": {"vmap"}}, **_BATCH),
+    "a kernel's batching": Rule(
+        "_tracing.kernels._kernel_p", _DENSE | {"context": {"vmap"}}, **_BATCH
+    ),
     "forward mode for a custom_vjp": Rule(
-        "_tracing.forward_rules._transposing",
+        "_tracing.reverse_only.with_forward_mode",
         {"field": {"custom_vjp"}},
-        returned(result(change=steeper)),
+        returned(_STEEPER),
+    ),
+    "a custom_vjp that cannot be transposed": Rule(
+        "_tracing.reverse_only._by_rows",
+        {"field": {"looping custom_vjp"}},
+        returned(result()),
+    ),
+    "a power": Rule("_tracing.powers.power", {"field": {"mass action"}}, _STEEPER),
+    "a root": Rule("_tracing.powers.square_root", {"field": {"roots"}}, _STEEPER),
+    "derivatives despite failures": Rule(
+        "_rules.salvage.despite_failures", {"mishap": {"failed members"}}
+    ),
+    "a failed solve, cut back": Rule(
+        "_rules.salvage._cut_lane",
+        {"mishap": {"unreached output"}},
+        result(lambda pair: pair[0].inputs.params),
+    ),
+    "padded times": Rule(
+        "_front.padding.blank_padding", {"mishap": {"padded times"}}, _STEEPER
     ),
     "the field's Jacobian": Rule(
         "_tracing.jacobian.jacobian", _DENSE, result(lambda pair: pair[1])
@@ -138,6 +161,9 @@ RULES = {
         "_derivatives.costate._cross",
         _COSTATE | {"solver": _OWN_STEPS | _ESDIRK["solver"]},
     ),
+    "that step's seeds": Rule(
+        "_derivatives.seeds.seeds", _COSTATE | {"solver": _OWN_STEPS}
+    ),
     "the Hessian's transport": Rule("_derivatives.second_order._transport", _DENSE),
     "the parameter block": Rule("_derivatives.parameter_block.potential", _DENSE),
     "the dense layers' block": Rule(
@@ -147,7 +173,7 @@ RULES = {
     "times, with adaptive steps": Rule(
         "_rules.times._taylor_flow",
         _TIMES | {"controller": set(ADAPTIVE)},
-        result(change=steeper),
+        _STEEPER,
     ),
     "times, with fixed steps": Rule(
         "_solve.schemes._timed",

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from .fields import FIELDS
 from .losses import CONTEXTS, FREE
+from .mishaps import MISHAPS
 from .routes import PATHS, ROUTES
 from .solvers import ADAPTIVE, FIXED, SAVINGS, SOLVERS, SOLVES
 
 # Compiling takes nearly all the time.
-DRAWS_PER_PROGRAM = 7
+DRAWS_PER_PROGRAM = 10
 
 
 class Program(NamedTuple):
@@ -25,6 +26,7 @@ class Program(NamedTuple):
     path: str = "by size"
     free: str = "y0 and parameters"
     context: str = "alone"
+    mishap: str = "none"
     dtype: str = "float64"
     compiler: str = "quick"
 
@@ -54,6 +56,7 @@ AXES = {
     "path": _favouring(PATHS) | {"by size": 3},
     "free": _favouring(FREE) | {"y0 and parameters": 2},
     "context": _favouring(CONTEXTS, alone=3),
+    "mishap": _favouring(MISHAPS, none=12),
     "dtype": {"float64": 4, "float32": 1},
     "compiler": {"quick": 15, "default": 1},
 }
@@ -73,8 +76,13 @@ NEEDS = {
     # No step is short enough to make these two stable on a decaying mode.
     ("solver", "ReversibleHeun"): {"field": _NOT_STIFF},
     ("solver", "LeapfrogMidpoint"): {"field": _NOT_STIFF},
-    # The unrolled steps are differentiated in forward mode.
-    ("field", "custom_vjp"): {"controller": set(ADAPTIVE)},
+    # Plain forward mode, which the unrolled steps get, fails on these fields.
+    **{
+        ("field", name): {"controller": set(ADAPTIVE)}
+        for name in ("custom_vjp", "looping custom_vjp", "mass action", "roots")
+    },
+    ("mishap", "unreached output"): {"saveat": {"ts", "t0, ts and t1", "fn", "subs"}},
+    ("mishap", "padded times"): {"saveat": {"ts"}},
     ("path", "forwards"): {"states": {"auto"}},
     ("path", "layers"): _DENSE_PASS,
     ("path", "layers of a large state"): _DENSE_PASS,

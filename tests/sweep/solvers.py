@@ -1,6 +1,6 @@
 """diffrax's solvers, controllers and kinds of `SaveAt`, and the two solves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import diffrax
@@ -108,6 +108,15 @@ class Call(NamedTuple):
     switches: jax.Array
     stage_size: jax.Array
     """Of the unknowns in an implicit stage."""
+    plain_times: jax.Array
+    """The same times, never differentiated."""
+    padding: Sequence[float] = ()
+    """It follows the output times."""
+    throw: bool = True
+
+    @property
+    def padded_times(self):
+        return jnp.append(self.times, jnp.array(self.padding, self.times.dtype))
 
 
 def pid(call, **gains):
@@ -190,7 +199,7 @@ def by_odeint(program, call):
     return odeint(
         lambda y, t, args: call.rate(t, y, args),
         call.y0,
-        call.times,
+        call.padded_times,
         call.args,
         rtol=call.rtol,
         atol=call.atol,
@@ -198,11 +207,13 @@ def by_odeint(program, call):
         mxstep=MAX_STEPS,
         solver=SOLVERS[program.solver].make(),
         states=program.states,
-    )
+        throw=call.throw,
+    )[: call.times.size]
 
 
 def by_diffeqsolve(program, call):
-    return diffeqsolve(program, call, adjoint=HessianAdjoint(program.states))
+    adjoint = HessianAdjoint(program.states)
+    return diffeqsolve(program, call, adjoint=adjoint, throw=call.throw)
 
 
 def diffeqsolve(program, call, **options):
@@ -224,13 +235,14 @@ def diffeqsolve(program, call, **options):
         dt0,
         y0,
         call.args,
-        saveat=saving.saveat(times),
+        saveat=saving.saveat(call.padded_times),
         stepsize_controller=controller,
         max_steps=MAX_STEPS,
         **options,
     )
     blank = jnp.zeros((times.size, *call.y0.shape), call.y0.dtype)
-    return blank.at[jnp.array(saving.rows)].set(saving.read(solution, times))
+    saved = saving.read(solution, times)[: len(saving.rows)]
+    return blank.at[jnp.array(saving.rows)].set(saved)
 
 
 def _fixed_controller(program, times):

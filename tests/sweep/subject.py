@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from .compiling import compiled
 from .draws import draw_of, in_units
 from .losses import CONTEXTS, FREE
+from .mishaps import MISHAPS
 from .routes import PATHS, ROUTES
-from .solvers import SOLVES
 
 
 def subject(program):
@@ -64,7 +64,7 @@ def _derivative(program, draw):
 
     def loss(scaled):
         moved = dict(zip(FREE[program.free], unravel(scaled / units), strict=True))
-        solve = partial(in_units, SOLVES[program.solve], program, draw)
+        solve = partial(in_units, MISHAPS[program.mishap], program, draw)
         return CONTEXTS[program.context](
             solve, draw.inputs._replace(**moved), draw.lanes
         )

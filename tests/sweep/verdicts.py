@@ -9,8 +9,18 @@ import numpy as np
 
 from .allowances import references, stock_errors
 from .draws import draw_of, traits_of
+from .mishaps import QUIET
 from .programs import Program
 from .subject import subject
+
+
+def _may_stall(program, seed):
+    """Leapfrog's error estimate holds the step before, so need not shrink with this."""
+    return not program.fixed_steps and (
+        program.solver == "LeapfrogMidpoint"
+        or np.isinf(stock_errors(program, seed)).any()
+    )
+
 
 # Documented messages, and when each is true. On any other draw it is a false alarm.
 REFUSALS = {
@@ -18,8 +28,12 @@ REFUSALS = {
         program.saveat in ("steps", "dense")
     ),
     "had drifted away from the known states": lambda program, seed: program.reverses,
-    "reached the maximum number of solver steps": lambda program, seed: (
-        not program.fixed_steps and np.isinf(stock_errors(program, seed)).any()
+    "reached the maximum number of solver steps": _may_stall,
+    "met step size underflow": _may_stall,
+    "is infinite": lambda program, seed: (
+        program.field == "roots"
+        and program.free != "parameters"
+        and "from zero" in traits_of(program, seed)
     ),
     "`atol`": lambda program, seed: "below atol" in traits_of(program, seed),
 }
@@ -52,34 +66,59 @@ class Verdict(NamedTuple):
 
 
 def judge(program, seeds):
-    run = _attempt(subject, program)
+    run, at_tracing = _attempt(subject, program)
     verdicts = []
     for seed in seeds:
-        got = run if isinstance(run, Exception) else _attempt(run, seed)
-        decide = _of_exception if isinstance(got, Exception) else _of_numbers
-        verdicts.append(Verdict(program, seed, *decide(program, seed, got)))
-    return verdicts
+        got, warned = (run, []) if isinstance(run, Exception) else _attempt(run, seed)
+        decision = _decide(program, seed, got, at_tracing + warned)
+        verdicts.append(Verdict(program, seed, *decision))
+    return _with_nans_explained(program, verdicts)
 
 
 def _attempt(fn, argument):
-    with warnings.catch_warnings(action="error"):
+    """The result or the exception, and the warnings."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            return fn(argument)
+            result = fn(argument)
         except Exception as error:
-            return error
+            result = error
+    return result, [str(x.message) for x in caught]
 
 
-def _of_exception(program, seed, error):
-    text = "".join(traceback.format_exception_only(error)).strip()
-    # JAX buries a message from a running program under tracebacks.
-    message = (re.findall(r"jaxhess: .*", text) or [text])[-1]
+def _decide(program, seed, got, warned):
+    if isinstance(got, Exception):
+        text = "".join(traceback.format_exception_only(got)).strip()
+        # JAX buries a message from a running program under tracebacks.
+        message = (re.findall(r"jaxhess: .*", text) or [text])[-1]
+        return _of_message(program, seed, message, "exception")
+    outcome, reason, detail = _of_numbers(program, seed, got)
+    if not warned:
+        return outcome, reason, detail
+    kind = "false alarm" if outcome == "right" else "wrong"
+    outcome, reason, more = _of_message(program, seed, warned[0], kind)
+    return outcome, reason, f"{detail}\n{more}".strip()
+
+
+def _of_message(program, seed, message, kind_of_fault):
     for phrase, is_true in REFUSALS.items():
         if phrase in message and is_true(program, seed):
-            return "refused", phrase
-    return "fault", "exception", f"{_described(program, seed)}\n{message[:600]}"
+            return "refused", phrase, ""
+    return "fault", kind_of_fault, f"{_described(program, seed)}\n{message[:600]}"
+
+
+def _with_nans_explained(program, verdicts):
+    """With `throw=False` a refusal is a NaN, and its message must be asked for."""
+    seeds = [x.seed for x in verdicts if x.reason == "not finite"]
+    if program.mishap not in QUIET or not seeds:
+        return verdicts
+    loud = judge(program._replace(mishap="none"), seeds)
+    refused = {x.seed: x for x in loud if x.outcome == "refused"}
+    return [refused.get(x.seed, x)._replace(program=program) for x in verdicts]
 
 
 def _of_numbers(program, seed, got):
+    if not np.isfinite(got).all():
+        return "fault", "not finite", _described(program, seed)
     misses = []
     for name, expected, size, allowed in references(program, seed):
         errors = abs(got - expected) / size
