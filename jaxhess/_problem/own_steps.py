@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from .chord import with_checked_roots
 from .flatten import pack, shapes_of, unpack
 
 
@@ -40,7 +41,8 @@ def calls_to_trace(
     start: Start, dtype: DTypeLike, jumps: bool
 ) -> list[tuple[Any, ...]]:
     """The functions of `OwnSteps`, each with example arguments."""
-    solver, terms, args = _differentiable(start.solver), start.terms, start.args
+    solver = _differentiable(with_checked_roots(start.solver))
+    terms, args = start.terms, start.args
     like, blank = shapes_of(start.y0), jax.eval_shape(lambda: solver_state(start))
     floats, others = eqx.partition(blank, _is_inexact)
 

@@ -105,20 +105,6 @@ def _iterate(
     return k, done.astype(k.dtype)
 
 
-def falsely_converged(
-    rate: Map, y: Array, claimed: Array, h: Array, stepping: Stepping
-) -> Bool[Array, ""]:
-    """Whether another's stage, whose rate it has `claimed`, is far from any root.
-
-    The residual over the stiffness in its own direction estimates that distance.
-    """
-    tolerance = stepping.atol + stepping.rtol * abs(y)
-    f, slope = jax.linearize(rate, y)
-    residual = h * (claimed - f)
-    size = _worst(residual, tolerance)
-    return size**2 > 10 * (size + _worst(h * slope(residual), tolerance))
-
-
 def _worst(x: Array, tolerance: Array) -> Float[Array, ""]:
     return jnp.max(abs(x) / tolerance, where=x != 0, initial=0)
 

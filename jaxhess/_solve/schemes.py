@@ -1,7 +1,6 @@
 """A solver as three differentiable functions: to start, to step and to interpolate."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -13,7 +12,7 @@ from .._problem.own_steps import OwnSteps
 from .._problem.problem import Field, Inputs, Problem
 from .._tracing.contractions import without_transposes
 from .._tracing.rows import row
-from .implicit import falsely_converged, implicit_step
+from .implicit import implicit_step
 from .runge_kutta import Trial, explicit_step, mix, stage_times
 
 
@@ -98,30 +97,13 @@ def tableau_scheme(problem: Problem, field: Field) -> Scheme:
 
 
 def _own_scheme(problem: Problem, own: OwnSteps) -> Scheme:
-    checks_roots = (
-        problem.stepping.adaptive
-        and problem.tableau is not None
-        and problem.tableau.gamma
-        and problem.tableau.interpolation == diffrax.Kvaerno5.interpolation_cls
-    )
-
     def start(times: Array, inputs: Inputs) -> Any:
         memory, flags = own.start(*times, inputs.y0, inputs.params)
         return (inputs.y0, memory), flags
 
     def step(span: Span, inputs: Inputs, y: Array, memory: Array) -> Any:
         trial, more = own.step(*span.times, *span[1:], y, memory, inputs.params)
-        trial = Trial(*trial)
-        if checks_roots:
-            # diffrax's Newton iteration takes any small change for convergence.
-            (t0, t1), tableau, stepping = span.times, problem.tableau, problem.stepping
-            assert tableau is not None
-            path = partial(own.read, t0, t1)
-            claimed = jax.jacfwd(path)(t1, trial.dense, inputs.params)
-            rate, h = partial(problem.rate, t1), tableau.gamma * (t1 - t0)
-            wrong = falsely_converged(rate, trial.y, claimed, h, stepping)
-            trial = trial._replace(error=jnp.where(wrong, jnp.inf, trial.error))
-        return trial, more
+        return Trial(*trial), more
 
     def read(where: Any, inputs: Inputs, y: Array, dense: Array) -> Any:
         (t0, t1), k, t = where

@@ -56,3 +56,23 @@ def test_newton_does_not_converge_under_a_stale_matrix():
     options = {"rtol": 1e-6, "atol": 1e-6, "solver": diffrax.Kvaerno5()}
     end = jaxhess.odeint(field, 0.0, [0.0, 2.0], **options)[-1]
     assert end == pytest.approx(0.985607, abs=2e-5)
+
+
+def test_nor_does_the_iteration_of_a_diffrax_solver():
+    def field(t, y, _):
+        return jnp.stack(
+            [1 - 1e9 * jax.nn.sigmoid((1 - t) / 1e-3) * y[0], -(y[1] ** 2)]
+        )
+
+    terms = diffrax.ODETerm(lambda t, y, _: 0 * y), diffrax.ODETerm(field)
+    solution = diffrax.diffeqsolve(
+        diffrax.MultiTerm(*terms),
+        diffrax.KenCarp4(),
+        0.0,
+        2.0,
+        None,
+        jnp.arange(2.0),
+        stepsize_controller=diffrax.PIDController(1e-6, 1e-6),
+        adjoint=jaxhess.HessianAdjoint(),
+    )
+    assert solution.ys[0, 0] == pytest.approx(0.985607, abs=2e-5)
