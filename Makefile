@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test sweep lint notebooks run-notebooks bench accuracy peers
+.PHONY: demo test sweep lint notebooks run-notebooks bench accuracy calls peers
 
 demo: $(VENV)/.test
 	$(BIN)/jaxhess demo
@@ -29,6 +29,9 @@ bench: $(VENV)/.bench
 
 accuracy: $(VENV)/.test
 	$(BIN)/python bench/accuracy.py
+
+calls: $(VENV)/.bench
+	$(BIN)/python bench/calls.py
 
 # Only their wheels: from source they need much besides Python.
 peers: $(VENV)/.bench
