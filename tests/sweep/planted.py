@@ -86,7 +86,8 @@ _STEEPER = result(change=steeper)
 _TRANSPOSE = {"registry": ad.primitive_transposes}
 _BATCH = {"registry": batching.fancy_primitive_batchers}
 _FORM, _FUSED = "_rules.primitive._form_p", "_rules.fusion._fused_p"
-_PUT = "_tracing.rows._put_p"
+_PUT, _BOTH_MODES = "_tracing.rows._put_p", "_tracing.reverse_only._call_p"
+_CUSTOM = {"field": {"custom_vjp"}}
 
 
 def _fusing(route):
@@ -109,10 +110,9 @@ RULES = {
     "a kernel's batching": Rule(
         "_tracing.kernels._kernel_p", _DENSE | {"context": {"vmap"}}, **_BATCH
     ),
-    "forward mode for a custom_vjp": Rule(
-        "_tracing.reverse_only.with_forward_mode",
-        {"field": {"custom_vjp"}},
-        returned(_STEEPER),
+    "a custom_vjp's JVP": Rule(_BOTH_MODES, _CUSTOM, **_JVP),
+    "a custom_vjp's batching": Rule(
+        _BOTH_MODES, _CUSTOM | _EXPLICIT | _STORED, **_BATCH
     ),
     "a custom_vjp that cannot be transposed": Rule(
         "_tracing.reverse_only._by_rows",
@@ -141,6 +141,9 @@ RULES = {
         returned(result(lambda pair: pair[0][0][1])),
     ),
     "an implicit stage": Rule("_solve.implicit._solve_linear", _ESDIRK),
+    "sensitivities": Rule(
+        "_derivatives.sensitivities.sensitivities", {"route": {"jacfwd"}}
+    ),
     "sensitivities by matrices": Rule(
         "_derivatives.sensitivities.parameter_slopes",
         _EXPLICIT | _MATRIX | _NO_TIMES | {"field": {"network"}},
@@ -182,6 +185,13 @@ RULES = {
     ),
     "the costate ODE": Rule(
         "_derivatives.paper.reversal.costate_rate", _TWICE, result(lambda pair: pair[1])
+    ),
+    "the costate, by reversal": Rule(
+        "_derivatives.paper.reversal.reverse_costate",
+        _COSTATE | {"states": {"reverse"}, "field": _TWICE["field"]},
+    ),
+    "backpropagation twice": Rule(
+        "_derivatives.paper.backprop_twice._pulled_back", _TWICE
     ),
     "the Hessian ODE": Rule(
         "_derivatives.paper.hessian_ode.hessian_rate",
