@@ -105,6 +105,8 @@ def _within_steps(
 ) -> tuple[Flow, Array]:
     """Outgrow no step of the solve's, and so leap over nothing that it resolved."""
     index = window.locate(flow.t[None])[0]
+    # At a declared jump, a step starts a little after the one before has ended.
+    index -= jnp.int32(window.take(index).span.times[0] >= flow.t)
     (start, end), (earlier, _) = (window.take(index - i).span.times for i in (0, 1))
     dt = jnp.where(flow.attempts == 0, jnp.maximum(flow.dt, end - start), flow.dt)
     shorter = dt < jnp.minimum(end - start, start - earlier)
