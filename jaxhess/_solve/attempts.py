@@ -14,7 +14,14 @@ from .failures import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite,
 from .lifting import unprobed
 from .runge_kutta import Trial
 from .schemes import Scheme, Span
-from .tolerances import error_ratio, growth, has_sunk, kink_discount, too_short
+from .tolerances import (
+    error_ratio,
+    excusing_jumps,
+    growth,
+    has_sunk,
+    kink_discount,
+    too_short,
+)
 
 
 class Run(NamedTuple):
@@ -211,7 +218,7 @@ def _derivative_error(
     # At the solve's own tolerances, y has been judged already.
     first = int(problem.stepping.derivative_tol is None)
     ratio = error_ratio(problem.stepping, *(x[first:] for x in blocks))
-    return ratio * kink_discount(problem, times, ends)
+    return excusing_jumps(problem, ratio * kink_discount(problem, times, ends), *times)
 
 
 def _checked(

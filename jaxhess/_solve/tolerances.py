@@ -1,5 +1,8 @@
 """What counts as small: the scales by which errors in derivatives are judged."""
 
+import dataclasses
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +87,25 @@ def too_short(length: Array, t: Array) -> Bool[Array, ""]:
     """Rounding keeps a rejected step of a few units from shrinking."""
     info = jnp.finfo(length.dtype)
     return ~(length > 8 * info.eps * abs(t) + 2 * info.tiny)
+
+
+def excusing_jumps(problem: Problem, ratio: Array, t0: Array, t1: Array) -> Array:
+    """The error ratio, but at most 1 for a step at a jump that can hardly be shorter.
+
+    A derivative may be zero until a jump in time, and so large after it that no step
+    meets `atol`. The step then errs no more than rounding the jump's time would.
+    """
+    field: Any = problem.field
+    *params, t, y = field.jaxpr.invars
+    in_time = dataclasses.replace(
+        field, jaxpr=field.jaxpr.replace(invars=[*params, y, t])
+    )
+    # Some tableaus have stages beyond the step's end.
+    times = jnp.stack([t0 - (t1 - t0), t1 + (t1 - t0)])
+    ys = jnp.stack([jax.tree.leaves(problem.inputs.y0)[0]] * 2)
+    jumps = crosses_kink(in_time, ys, times, problem.inputs.params)
+    excused = jumps & too_short(abs(t1 - t0) / 8, t0) & (ratio < jnp.inf)
+    return jnp.where(excused, jnp.minimum(ratio, 1), ratio)
 
 
 def kink_discount(problem: Problem, times: Array, ys: Array) -> Float[Array, ""]:

@@ -1,8 +1,10 @@
 """Fields that jump in time."""
 
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from helpers import assert_close
 
 import jaxhess
@@ -24,3 +26,16 @@ def test_the_hessian_ode_crosses_declared_jumps():
         ).ys[0]
 
     assert_close(jaxhess.hessian(end, method="dp")(0.7), np.exp(-0.7))
+
+
+@pytest.mark.parametrize(
+    ("mode", "states"), [(jax.jacfwd, "auto"), (jax.grad, "reverse")]
+)
+def test_a_derivative_that_a_jump_takes_from_zero_to_far_above_atol(mode, states):
+    def end(dose):
+        def field(y, t):
+            return jnp.where((t > 1) & (t < 2), 1e15 * dose, 0) - y
+
+        return jaxhess.odeint(field, 1.0, [0.0, 3.0], hmax=0.5, states=states)[-1]
+
+    assert_close(mode(end)(1e-15), 1e15 * (np.exp(-1) - np.exp(-2)), 1e-5)

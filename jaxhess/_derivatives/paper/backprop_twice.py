@@ -79,8 +79,9 @@ def _flow(level: _Level, problem: Problem, known: PyTree, dt: Array) -> PyTree:
 def _integrated(level: _Level, problem: Problem, known: PyTree, dt: Array) -> PyTree:
     z0, ts = problem.inputs.y0, problem.inputs.ts
     term = diffrax.ODETerm(lambda t, z, _: problem.rate(t, z))
+    own = problem.with_field(level.field)
     with jax.default_matmul_precision("highest"):
-        flow = flows.integrate(problem, term, flows.start(ts[0], z0, dt), ts[1])
+        flow = flows.integrate(own, term, flows.start(ts[0], z0, dt), ts[1])
     flow = flow._replace(status=check_finite(flow.status, known))
     status = flows.check_drift(
         flow, problem.stepping, start=z0[0], end=flow.z[0], known=known

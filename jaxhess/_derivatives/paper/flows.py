@@ -29,7 +29,7 @@ from ..._solve.failures import (
 from ..._solve.implicit import implicit_step
 from ..._solve.runge_kutta import explicit_step, stage_states, stage_times
 from ..._solve.tape import Tape
-from ..._solve.tolerances import error_ratio, growth, too_short
+from ..._solve.tolerances import error_ratio, excusing_jumps, growth, too_short
 from ..._tracing.contractions import without_transposes
 from ..._tracing.hoisting import hoist
 from ..._tracing.kernels import in_one_kernel
@@ -104,6 +104,7 @@ def attempt(
     scales = jax.tree.map(lambda _: 1, z1) if scales is None else scales
     ratio = error_ratio(stepping, restore(trial.error), flow.z, z1, scales)
     if stepping.adaptive:
+        ratio = excusing_jumps(problem, ratio, flow.t, t1)
         accepted = finite & (ratio <= 1)
         dt = abs(h) * growth(ratio, tableau.error_order)
         # A step that a stop cut short says nothing against the longer one.
