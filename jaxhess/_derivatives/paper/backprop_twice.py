@@ -59,7 +59,8 @@ def _watched(ys: Array, problem: Problem, doubt: Doubt) -> Array:
 
 
 def _watch(residuals: Any, cotangents: Array) -> tuple[Array, None, None]:
-    warn_if_leaned_on(*jax.lax.stop_gradient((*residuals, cotangents)))
+    problem, ys, doubt = jax.lax.stop_gradient(residuals)
+    warn_if_leaned_on(problem, ys, doubt, jax.lax.stop_gradient(cotangents))
     return cotangents, None, None
 
 
