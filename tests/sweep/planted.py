@@ -230,7 +230,7 @@ def _namespaces():
 def catch(name):
     """A draw of the sweep that is right, but wrong with the planted error, or None."""
     rule = RULES[name]
-    for first in itertools.islice(_first_seeds(rule.where), TRIES):
+    for first in sorted(itertools.islice(_first_seeds(rule.where), TRIES), key=_cost):
         program = program_of(first)
         with planted(rule):
             spoilt = judge(program, range(first, first + DRAWS_PER_PROGRAM))
@@ -239,6 +239,12 @@ def catch(name):
             if verdict.outcome == "right":
                 return wrong[verdict.seed]
     return None
+
+
+def _cost(seed):
+    program = program_of(seed)
+    slow = program.solver not in _EXPLICIT["solver"], program.mishap != "none"
+    return sum(slow) + program.reverses
 
 
 def _first_seeds(where):
