@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .chord import with_checked_roots
 from .flatten import pack, shapes_of, unpack
+from .safe_terms import with_safe_fields
 
 
 class OwnSteps(NamedTuple):
@@ -42,7 +43,8 @@ def calls_to_trace(
 ) -> list[tuple[Any, ...]]:
     """The functions of `OwnSteps`, each with example arguments."""
     solver = _differentiable(with_checked_roots(start.solver))
-    terms, args = start.terms, start.args
+    args = start.args
+    terms = with_safe_fields(start.terms, start.t0, start.y0, args)
     like, blank = shapes_of(start.y0), jax.eval_shape(lambda: solver_state(start))
     floats, others = eqx.partition(blank, _is_inexact)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flax import nnx
-from helpers import assert_close, by_odeint, by_replay, loosely_promoted
+from helpers import assert_close, by_diffrax, by_odeint, by_replay, loosely_promoted
 from jax.experimental import ode, sparse
 
 import jaxhess
@@ -85,6 +85,17 @@ def test_reverse_rules_and_a_sparse_matrix_in_a_field(solve):
         return IDENTITIES["a jitted helper that holds an array"](matrix @ y)
 
     assert_close(decay_hessian(field, solve), np.diag(np.exp(-RATES)))
+
+
+def test_a_reverse_rule_and_a_root_of_zero_in_an_implicit_solver_of_diffrax():
+    def end(p):
+        def field(y, t):
+            return jnp.stack([jnp.sqrt(y[1]), plain(p)])
+
+        options = {"solver": diffrax.Kvaerno3(), "tol": 1e-7, "states": "auto"}
+        return by_diffrax(field, jnp.zeros(2), TS, **options)[-1, 0]
+
+    assert_close(jax.jit(jax.grad(end))(4.0), np.array(1 / 6), 1e-4)
 
 
 def test_a_rule_that_is_not_linear_is_refused():
