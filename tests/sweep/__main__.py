@@ -8,14 +8,14 @@ import textwrap
 import time
 
 from .planted import RULES, catch
-from .programs import DRAWS_PER_PROGRAM
+from .programs import DRAWS, DRAWS_PER_PROGRAM
 from .workers import judge_seeds, pool_of
 
 
 def main():
     parser = argparse.ArgumentParser("python -m sweep", description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, nargs=2, default=(0, 1000), metavar=("FIRST", "END")
+        "--seeds", type=int, nargs=2, default=(0, DRAWS), metavar=("FIRST", "END")
     )
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument(

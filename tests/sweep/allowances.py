@@ -59,6 +59,10 @@ def _with_adaptive_steps(program, seed):
         # Each of about rtol^(−1/(p + 1)) steps errs by a whole tolerance.
         error += 10 * rtol ** (solver.order / (solver.order + 1))
     yield "tolerance", exact, size, error
+    if program.route == "fd":
+        # The two gradients come from different steps, so their errors do not cancel.
+        step = np.finfo(program.dtype).eps.item() ** (1 / 3)
+        yield "differences", exact, size, min(error / step, 0.01)
     own = stock_errors(program, seed)
     yield "solver's own error", exact, size, 10 * own[np.isfinite(own)].max(initial=0)
 

@@ -1,7 +1,6 @@
 """An error of half a per cent in each derivative rule, which the sweep must catch."""
 
 import contextlib
-import itertools
 import pkgutil
 import sys
 from collections.abc import Callable
@@ -12,7 +11,7 @@ import equinox as eqx
 import jax
 from jax.interpreters import ad, batching
 
-from .programs import DRAWS_PER_PROGRAM, program_of
+from .programs import DRAWS, DRAWS_PER_PROGRAM, program_of
 from .solvers import ADAPTIVE, FIXED, SOLVERS
 from .verdicts import judge
 
@@ -91,7 +90,7 @@ _CUSTOM = {"field": {"custom_vjp"}}
 
 
 def _fusing(route):
-    return {"states": {"stored", "reverse"}, "route": {route}}
+    return _STORED | _NO_TIMES | {"route": {route}}
 
 
 RULES = {
@@ -108,21 +107,22 @@ RULES = {
     "a row update's transpose": Rule(_PUT, _ESDIRK | _STORED, **_TRANSPOSE),
     "a row update's batching": Rule(_PUT, _ESDIRK | {"context": {"vmap"}}, **_BATCH),
     "a kernel's batching": Rule(
-        "_tracing.kernels._kernel_p", _DENSE | {"context": {"vmap"}}, **_BATCH
+        "_tracing.kernels._kernel_p", _EXPLICIT | {"context": {"vmap"}}, **_BATCH
     ),
     "a custom_vjp's JVP": Rule(_BOTH_MODES, _CUSTOM, **_JVP),
-    "a custom_vjp's batching": Rule(
-        _BOTH_MODES, _CUSTOM | _EXPLICIT | _STORED, **_BATCH
-    ),
+    "a custom_vjp's batching": Rule(_BOTH_MODES, _CUSTOM, **_BATCH),
     "a custom_vjp that cannot be transposed": Rule(
         "_tracing.reverse_only._by_rows",
         {"field": {"looping custom_vjp"}},
         returned(result()),
     ),
     "a power": Rule("_tracing.powers.power", {"field": {"mass action"}}, _STEEPER),
-    "a root": Rule("_tracing.powers.square_root", {"field": {"roots"}}, _STEEPER),
+    "a root": Rule(
+        "_tracing.powers.square_root", {"field": {"roots"}, "saveat": {"ts"}}, _STEEPER
+    ),
     "derivatives despite failures": Rule(
-        "_rules.salvage.despite_failures", {"mishap": {"failed members"}}
+        "_rules.salvage.despite_failures",
+        {"mishap": {"failed members"}, "route": {"auto", "jacfwd"}},
     ),
     "a failed solve, cut back": Rule(
         "_rules.salvage._cut_lane",
@@ -203,7 +203,8 @@ RULES = {
         {"route": _TWICE["route"], "free": {"times too"}},
     ),
     "central differences": Rule(
-        "_front.columns._central_difference", {"route": {"fd"}}
+        "_front.columns._central_difference",
+        {"route": {"fd"}, "controller": set(FIXED)},
     ),
 }
 
@@ -230,7 +231,7 @@ def _namespaces():
 def catch(name):
     """A draw of the sweep that is right, but wrong with the planted error, or None."""
     rule = RULES[name]
-    for first in sorted(itertools.islice(_first_seeds(rule.where), TRIES), key=_cost):
+    for first in candidates(rule)[:TRIES]:
         program = program_of(first)
         with planted(rule):
             spoilt = judge(program, range(first, first + DRAWS_PER_PROGRAM))
@@ -241,14 +242,16 @@ def catch(name):
     return None
 
 
-def _cost(seed):
-    program = program_of(seed)
-    slow = program.solver not in _EXPLICIT["solver"], program.mishap != "none"
-    return sum(slow) + program.reverses
+def candidates(rule):
+    """The first seeds of the programs that may reach the rule, the cheapest first."""
 
+    def cost(seed):
+        program = program_of(seed)
+        slow = program.solver not in _EXPLICIT["solver"], program.mishap != "none"
+        return sum(slow) + program.reverses
 
-def _first_seeds(where):
-    for seed in itertools.count(0, DRAWS_PER_PROGRAM):
+    def suits(seed):
         program = program_of(seed)._asdict()
-        if all(program[axis] in values for axis, values in where.items()):
-            yield seed
+        return all(program[axis] in values for axis, values in rule.where.items())
+
+    return sorted(filter(suits, range(0, DRAWS, DRAWS_PER_PROGRAM)), key=cost)

@@ -1,6 +1,7 @@
 """A program is all that is fixed at compile time: one value on each axis."""
 
 import random
+from functools import cache
 from typing import NamedTuple
 
 from .fields import FIELDS
@@ -11,6 +12,8 @@ from .solvers import ADAPTIVE, FIXED, SAVINGS, SOLVERS, SOLVES
 
 # Compiling takes nearly all the time.
 DRAWS_PER_PROGRAM = 10
+# Of `make sweep`.
+DRAWS = 1000
 
 
 class Program(NamedTuple):
@@ -88,16 +91,24 @@ NEEDS = {
     ("path", "layers of a large state"): _DENSE_PASS,
 }
 
-TURNS = [(axis, value) for axis, values in AXES.items() for value in values]
+TURNS = [{axis: value} for axis, values in AXES.items() for value in values]
 random.Random(0).shuffle(TURNS)
+# Chance alone would take thousands of draws to reach the rules that these reach.
+_FUSING = {"states": "stored", "free": "y0 and parameters", "solver": "Tsit5"}
+TURNS += [
+    _FUSING | {"route": "jvp of grad", "context": "alone", "saveat": "ts"},
+    _FUSING | {"route": "transposed product", "context": "scan", "saveat": "ts"},
+    {"route": "fd", "controller": "StepTo", "solver": "Bosh3", "dtype": "float64"},
+]
 
 
+@cache
 def program_of(seed):
     """The values take turns to be in a program for certain. The rest is chance."""
     number = seed // DRAWS_PER_PROGRAM
-    rng, (axis, value) = random.Random(number), TURNS[number % len(TURNS)]
+    rng = random.Random(number)
     while True:
-        chosen = {axis: value}
+        chosen = dict(TURNS[number % len(TURNS)])
         for other in AXES:
             chosen.setdefault(other, _choose(rng, other, chosen))
         if _consistent(chosen):

@@ -8,8 +8,8 @@ import diffrax
 import pytest
 
 from .draws import TRAITS, traits_of
-from .planted import RULES, planted
-from .programs import AXES, DRAWS_PER_PROGRAM, TURNS, Program, program_of
+from .planted import RULES, candidates, planted
+from .programs import AXES, DRAWS, DRAWS_PER_PROGRAM, TURNS, Program, program_of
 from .routes import PATHS
 from .solvers import SOLVERS
 from .verdicts import REFUSALS, judge
@@ -71,10 +71,14 @@ def test_the_refusals_are_documented():
 def test_a_thousand_draws_have_every_value_and_trait():
     seeds = range(len(TURNS) * DRAWS_PER_PROGRAM)
     programs = [program_of(seed) for seed in seeds]
-    assert len(seeds) <= 1000
+    assert len(seeds) <= DRAWS
     for axis, values in AXES.items():
         assert {getattr(program, axis) for program in programs} == set(values)
     assert set().union(*map(traits_of, programs, seeds)) == set(TRAITS)
+
+
+def test_a_thousand_draws_have_a_program_for_every_rule():
+    assert not [name for name, rule in RULES.items() if not candidates(rule)]
 
 
 def test_every_ode_solver_of_diffrax_is_drawn():
