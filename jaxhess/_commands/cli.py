@@ -55,7 +55,8 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="give an input, rtol or atol, written in TCD: dim=3 or 'y=[1, 0]'",
+        help="give an input, rtol, atol or a setting, written in TCD: dim=3, "
+        "'y=[1, 0]' or '&stiff=1'",
     )
     return parser
 

@@ -6,10 +6,19 @@ from typing import Any
 from . import syntax
 from ._checking import check
 from ._console import load_ipython_extension
-from ._errors import TcdError
+from ._errors import TcdError, TcdWarning
 from ._parsing import parse
+from ._settings import DEFAULTS
 
-__all__ = ["TcdError", "check", "load_ipython_extension", "parse", "run", "syntax"]
+__all__ = [
+    "TcdError",
+    "TcdWarning",
+    "check",
+    "load_ipython_extension",
+    "parse",
+    "run",
+    "syntax",
+]
 
 
 def run(text: str | PathLike[str], /, **globals: Any) -> dict[str, Any]:
@@ -18,13 +27,14 @@ def run(text: str | PathLike[str], /, **globals: Any) -> dict[str, Any]:
     Args:
         text: The program, or the `Path` of a TCD or LaTeX file.
         **globals: Its inputs: numbers, arrays and functions. `ODE` reads `rtol` and
-            `atol`, whose default is 1e-12 in float64 and 1e-6 in float32.
+            `atol`, whose default is 1e-12 in float64 and 1e-6 in float32. A setting
+            is passed as `**{"&stiff": 1}`.
 
     Returns:
         Each definition, as an array or as a function with keyword slots.
 
     Raises:
-        TcdError: If the program is wrong, or a solve fails.
+        TcdError: If the program is wrong, a solve fails, or a limit is passed.
     """
     import jax
 
@@ -35,5 +45,5 @@ def run(text: str | PathLike[str], /, **globals: Any) -> dict[str, Any]:
     return {
         statement.slot.name: value
         for statement, value in results(text, globals)
-        if isinstance(statement, syntax.Binding)
+        if isinstance(statement, syntax.Binding) and statement.slot.name not in DEFAULTS
     }

@@ -3,10 +3,8 @@
 What no tracer touches stays in NumPy, so that `2 * dim` can be a size under `jit`.
 """
 
-import functools
-import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -16,11 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import syntax as s
+from ._budget import Budget
+from ._costs import contraction_cost
 from ._errors import Fault
 from ._values import Tensor
 
-MOST_ENTRIES = 2**27
-
+# Work for each entry of a result that needs the exponential or its like.
+_TRANSCENDENTAL = 12
 _OPERATORS = {
     "+": operator.add,
     "-": operator.sub,
@@ -38,31 +38,36 @@ def plain(array: Tensor) -> Tensor:
     return library_for(array).asarray(array)
 
 
-def require_room(shape: Sequence[int]) -> None:
-    if math.prod(max(n, 1) for n in shape) > MOST_ENTRIES:
-        raise Fault(
-            f"The shape {tuple(shape)} passes the limit of {MOST_ENTRIES:,} entries."
-        )
+def held(budget: Budget, array: Tensor) -> Tensor:
+    """Where a tracer's entries will lie is up to the compiler."""
+    return budget.hold(array) if library_for(array) is np else array
 
 
 @np.errstate(all="ignore")
-def compute(node: s.Operation, operands: list[Tensor]) -> Tensor:
+def compute(budget: Budget, node: s.Operation, operands: list[Tensor]) -> Tensor:
     match node:
         case s.Number():
             return np.array(node.value)
+        case s.Signed(sign="+"):
+            return operands[0]
         case s.Signed():
-            return -operands[0] if node.sign == "-" else operands[0]
+            return _elementwise(budget, operator.neg, *operands)
         case s.Arithmetic():
             total = operands[0]
             for sign, operand in zip(node.operators, operands[1:], strict=True):
-                total = _elementwise(_OPERATORS[sign], total, operand)
+                total = _elementwise(budget, _OPERATORS[sign], total, operand)
             return total
         case s.Vector():
-            return _stack(np.array(0), *operands)
+            return _stack(budget, np.array(0), *operands)
         case s.Einsum():
-            return _einsum(node, operands)
+            return _einsum(budget, node, operands)
+        case s.Special(name="exp" | "log" | "sin" | "cos" | "pow" as name):
+            function = (
+                _power if name == "pow" else getattr(library_for(*operands), name)
+            )
+            return _elementwise(budget, function, *operands, work=_TRANSCENDENTAL)
         case s.Special():
-            return _SPECIALS[node.name](*operands)
+            return _SHAPERS[node.name](budget, *operands)
 
 
 def index(operand: Tensor, indices: list[Any]) -> Tensor:
@@ -85,8 +90,8 @@ def index(operand: Tensor, indices: list[Any]) -> Tensor:
 def _integer(value: Tensor, what: str) -> int:
     if library_for(value) is jnp:
         raise Fault(
-            f"{what} must be known before tracing. Pass what it depends on as a Python "
-            "`int`, and hold that fixed under `jit`, `vmap` and derivatives."
+            f"{what} must be known before tracing, so it cannot depend on what a "
+            "derivative, `ODE` or JAX varies. Make it a global, or an integer input."
         )
     if not (float(value).is_integer() and abs(value) < 2**31):
         raise Fault(f"{what} must be an integer of moderate size, but is {value:.17g}.")
@@ -119,12 +124,15 @@ def _axis(value: Tensor, rank: int) -> int:
     return axis % rank
 
 
-def _elementwise(operation: Callable[..., Tensor], a: Tensor, b: Tensor) -> Tensor:
+def _elementwise(
+    budget: Budget, operation: Callable[..., Tensor], *operands: Tensor, work: float = 3
+) -> Tensor:
+    shapes = [operand.shape for operand in operands]
     try:
-        require_room(np.broadcast_shapes(a.shape, b.shape))
+        budget.reserve(np.broadcast_shapes(*shapes), work)
     except ValueError:
-        raise Fault(f"The shapes {a.shape} and {b.shape} do not match.") from None
-    return operation(a, b)
+        raise Fault(f"The shapes {shapes[0]} and {shapes[1]} do not match.") from None
+    return held(budget, operation(*operands))
 
 
 def _power(base: Tensor, exponent: Tensor) -> Tensor:
@@ -142,7 +150,7 @@ def _power(base: Tensor, exponent: Tensor) -> Tensor:
     return xp.where(is_pole, np.inf, xp.where(is_pole, 1, base) ** exponent)
 
 
-def _concat(axis: Tensor, *parts: Tensor) -> Tensor:
+def _concat(budget: Budget, axis: Tensor, *parts: Tensor) -> Tensor:
     along = _axis(axis, parts[0].ndim)
     rests = [part.shape[:along] + part.shape[along + 1 :] for part in parts]
     if odd := [
@@ -152,46 +160,42 @@ def _concat(axis: Tensor, *parts: Tensor) -> Tensor:
             f"The shapes {parts[0].shape} and {odd[0].shape} cannot be joined along "
             f"axis {along}."
         )
-    require_room([sum(part.shape[along] for part in parts), *rests[0]])
+    budget.reserve([sum(part.shape[along] for part in parts), *rests[0]])
     return library_for(*parts).concatenate(parts, along)
 
 
-def _stack(axis: Tensor, *parts: Tensor) -> Tensor:
+def _stack(budget: Budget, axis: Tensor, *parts: Tensor) -> Tensor:
     if odd := [part for part in parts if part.shape != parts[0].shape]:
         raise Fault(
             f"The entries must have one shape, but have {parts[0].shape} and "
             f"{odd[0].shape}."
         )
-    require_room([len(parts), *parts[0].shape])
+    budget.reserve([len(parts), *parts[0].shape])
     return library_for(*parts).stack(parts, _axis(axis, parts[0].ndim + 1))
 
 
-def _reshape(operand: Tensor, *sizes: Tensor) -> Tensor:
+def _reshape(budget: Budget, operand: Tensor, *sizes: Tensor) -> Tensor:
     shape = [_size(size, -1) for size in sizes]
+    if library_for(operand) is np and not operand.flags.c_contiguous:
+        budget.reserve(operand.shape)
     try:
         return operand.reshape(np.broadcast_to(0, operand.size).reshape(shape).shape)
     except ValueError:
         raise Fault(f"Shape {operand.shape} cannot become {tuple(shape)}.") from None
 
 
-def _zeros(*sizes: Tensor) -> Tensor:
+def _zeros(budget: Budget, *sizes: Tensor) -> Tensor:
     shape = list(map(_size, sizes))
-    require_room(shape)
+    budget.reserve(shape)
     return np.zeros(shape)
 
 
-def _onehot(position: Tensor, size: Tensor) -> Tensor:
-    length = len(_zeros(size))
+def _onehot(budget: Budget, position: Tensor, size: Tensor) -> Tensor:
+    length = len(_zeros(budget, size))
     return (_position(position, 0, length) == np.arange(length)).astype(float)
 
 
-def _eigen(solver: Callable[[Tensor], Tensor], matrix: Tensor) -> Tensor:
-    if matrix.shape[0] != matrix.shape[1]:
-        raise Fault(f"The matrix must be square, but has shape {matrix.shape}.")
-    return plain(solver((matrix + matrix.T) / 2))
-
-
-def _einsum(node: s.Einsum, operands: list[Tensor]) -> Tensor:
+def _einsum(budget: Budget, node: s.Einsum, operands: list[Tensor]) -> Tensor:
     lengths, arguments = dict[str, int](), []
     for factor, operand in zip(node.factors, operands, strict=True):
         for label, length in zip(factor.labels, operand.shape, strict=True):
@@ -200,21 +204,33 @@ def _einsum(node: s.Einsum, operands: list[Tensor]) -> Tensor:
                 message = f"The index `{label}` has length {length}, but had {before}."
                 raise Fault(message, label.at)
         arguments += [operand, [list(lengths).index(x.name) for x in factor.labels]]
-    require_room([lengths[label.name] for label in node.labels])
+    budget.reserve([lengths[label.name] for label in node.labels], work=0)
     result = [list(lengths).index(label.name) for label in node.labels]
+    path = _affordable_path(budget, arguments[1::2], result, [*lengths.values()])
+    xp = library_for(*operands)
     with jax.default_matmul_precision("highest"):
-        return library_for(*operands).einsum(*arguments, result, optimize="greedy")
+        return xp.einsum(*arguments, result, optimize=path if xp is np else "greedy")
 
 
-_SPECIALS: dict[str, Callable[..., Tensor]] = {
+def _affordable_path(
+    budget: Budget, factors: list[list[int]], result: list[int], lengths: list[int]
+) -> list[Any]:
+    """NumPy's order of contraction, given all the room that is left."""
+    outlines = []
+    for labels in factors:
+        outlines += [np.broadcast_to(0, [lengths[i] for i in labels]), labels]
+    search: Any = ("greedy", int(min(budget.room, 2**62)))
+    path, _ = np.einsum_path(*outlines, result, optimize=search)
+    work, largest = contraction_cost(factors, result, lengths, path[1:])
+    budget.require_room(largest, "This `&es`")
+    budget.spend(work, "This `&es`")
+    return path
+
+
+_SHAPERS: dict[str, Callable[..., Tensor]] = {
     "concat": _concat,
     "stack": _stack,
     "reshape": _reshape,
     "zeros": _zeros,
     "onehot": _onehot,
-    "exp": lambda x: library_for(x).exp(x),
-    "log": lambda x: library_for(x).log(x),
-    "pow": functools.partial(_elementwise, _power),
-    "eigvals": functools.partial(_eigen, jnp.linalg.eigvalsh),
-    "eigvecs": functools.partial(_eigen, lambda matrix: jnp.linalg.eigh(matrix)[1]),
 }

@@ -7,6 +7,8 @@ import lark
 
 from . import syntax as s
 from ._errors import Fault, Position, quoted, suggest
+from ._hints import special_hint
+from ._settings import DEFAULTS
 from ._sources import Source
 
 MOST_SLOTS = 200
@@ -14,7 +16,7 @@ MOST_SLOTS = 200
 # The fewest and the most operands of each special function.
 _ARITIES = {
     **dict.fromkeys(["concat", "stack", "reshape"], (2, math.inf)),
-    **dict.fromkeys(["exp", "log", "eigvals", "eigvecs"], (1, 1)),
+    **dict.fromkeys(["exp", "log", "sin", "cos", "eigvals", "eigvecs"], (1, 1)),
     **dict.fromkeys(["onehot", "pow"], (2, 2)),
     "zeros": (1, math.inf),
 }
@@ -35,6 +37,12 @@ class Builder:
 
     def definition(self, at: Position, target: Any, value: s.Expression) -> s.Binding:
         return s.Binding(at, _as_slot(target), value)
+
+    def setting(self, at: Position, name: str, value: s.Expression) -> s.Binding:
+        if (key := f"&{name}") not in DEFAULTS:
+            advice = suggest(key, DEFAULTS) or f" They are {quoted(DEFAULTS)}."
+            raise Fault(f"`{key}` is no setting.{advice} A variable has no `&`.", at)
+        return s.Binding(at, s.Slot(at, key, None), value)
 
     def declaration(self, at: Position, name: str, rest: s.Signature) -> s.Signature:
         return s.Signature(at, str(name), rest.parameters, rest.result)
@@ -107,9 +115,7 @@ class Builder:
 
     def special(self, at: Position, name: str, *operands: Any) -> s.Special:
         if name not in _ARITIES:
-            names = ["es", *_ARITIES]
-            advice = suggest(name, names) or f" They are {quoted(names)}."
-            raise Fault(f"`&{name}` is no special function.{advice}", at)
+            raise Fault(f"`&{name}` is no special function.{special_hint(name)}", at)
         fewest, most = _ARITIES[name]
         if not fewest <= len(operands) <= most:
             count = (
@@ -141,7 +147,11 @@ def _as_slot(target: s.Node) -> s.Slot:
             index == s.Slice(target.at, None, None, None) for index in indices
         ):
             return s.Slot(target.at, name, len(indices))
-    raise Fault("Only a slot can be defined: `x`, `x[]`, `x[:]` or `f{}`.", target.at)
+    raise Fault(
+        "Only a slot can be defined: `x`, `x[]`, `x[:]` or `f{}`. Build a tensor "
+        "whole, as in `x = [1, 2]`, and a function as in `f = ^(x) -> 2 * x`.",
+        target.at,
+    )
 
 
 def _require_few(slots: tuple[s.Node, ...]) -> None:

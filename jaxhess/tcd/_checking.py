@@ -8,7 +8,18 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from . import syntax as s
-from ._errors import STACK_ADVICE, Fault, LimitFault, Position, closest, in_order
+from ._errors import (
+    STACK_ADVICE,
+    Fault,
+    LimitFault,
+    Position,
+    abridged,
+    closest,
+    counted_as,
+    in_order,
+    listing,
+)
+from ._hints import builtin_hint
 from ._interpreter import Interpreter
 from ._machine import Nudges, Shift
 from ._parsing import Parsed, parse_leniently
@@ -27,16 +38,31 @@ class Report:
     """Each has a `message`, and a position `at`."""
     inputs: list[str]
     """The names that the program reads, but has not defined."""
+    warnings: list[Fault] = dataclasses.field(default_factory=list)
+    """What is valid, but is likely to be a slip."""
+    omissions: str = ""
+    """What was not checked, if anything."""
+    is_empty: bool = False
 
     @property
     def ok(self) -> bool:
         return not self.errors
 
     def __repr__(self) -> str:
-        count = len(self.errors)
-        inputs = f" Inputs: {', '.join(self.inputs)}." if self.inputs else ""
-        summary = f"{count or 'No'} error{'s' * (count != 1)}.{inputs}"
-        return "\n".join([*map(str, self.errors), summary])
+        return "\n".join([*self.findings(), self.summary()])
+
+    def findings(self) -> list[str]:
+        return listing(self.errors, "error") + listing(self.warnings, "warning")
+
+    def summary(self) -> str:
+        if self.is_empty:
+            return "Nothing was checked: the program is empty."
+        counts = counted_as(len(self.errors), "error") if self.errors else "No errors"
+        if self.warnings:
+            counts += f", {counted_as(len(self.warnings), 'warning')}"
+        omissions = f" Not checked: {self.omissions}." if self.omissions else ""
+        inputs = f" Inputs: {abridged(', '.join(self.inputs))}." if self.inputs else ""
+        return f"{counts}.{omissions}{inputs}"
 
 
 def check(text: str | os.PathLike[str]) -> Report:
@@ -46,7 +72,7 @@ def check(text: str | os.PathLike[str]) -> Report:
         text: The program, or the `Path` of a TCD or LaTeX file.
 
     Returns:
-        A report: `ok`, `errors` and `inputs`.
+        A report: `ok`, `errors`, `warnings`, `inputs` and `omissions`.
     """
     return check_parsed(parse_leniently(text))
 
@@ -65,7 +91,13 @@ def check_parsed(parsed: Parsed, inputs: Mapping[str, Value] | None = None) -> R
                 name: expect(Unknown(), kind, name) for name, kind in slots.items()
             }
             checker.attempt(node.at, function.body, values)
-    return Report(in_order(checker.faults), list(checker.inputs))
+    return Report(
+        in_order(checker.faults),
+        list(checker.inputs),
+        in_order(checker.warnings),
+        parsed.omissions,
+        is_empty=not (parsed.statements or parsed.faults),
+    )
 
 
 class _Checker(Interpreter):
@@ -77,7 +109,7 @@ class _Checker(Interpreter):
         self.unprobed = collections.deque[tuple[s.Node, Function]]()
         self.entered, self.is_probing = set[int](), False
         self._spoilt, self._knows_inputs = parsed.spoilt, inputs is not None
-        self._steps = 0
+        self.warnings, self._steps = list[Fault](), 0
 
     def attempt(self, at: Position, action: Callable[[Any], Any], subject: Any) -> None:
         if self._steps > MOST_STEPS:
@@ -97,10 +129,20 @@ class _Checker(Interpreter):
         if self._steps > MOST_STEPS:
             raise LimitFault(
                 f"With its calls written out, the program passes the limit of "
-                f"{MOST_STEPS:,} operations.",
+                f"{MOST_STEPS:,} operations. Put repeated work into tensors.",
                 self.calls[0].at if self.calls else node.at,
             )
+        if isinstance(node, s.Call) and isinstance(node.function, s.Name):
+            self._warn_if_foreign(node.function, scope)
         return super().evaluate(node, scope, nudges)
+
+    def _warn_if_foreign(self, callee: s.Name, scope: Scope) -> None:
+        """No error, since an input may well be called `ode` or `sin`."""
+        name = callee.name
+        is_known = self.is_bound(name, scope) or name in self._spoilt
+        if not is_known and (hint := builtin_hint(name)):
+            message = f"`{name}` is not built in, so it must be an input.{hint}"
+            self.warnings.append(Fault(message, callee.at))
 
     def watch(self, node: s.Node, function: Function) -> Function:
         def body(values: dict[str, Value]) -> Value:

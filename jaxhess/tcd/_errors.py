@@ -4,9 +4,10 @@ import dataclasses
 import difflib
 import itertools
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-_WIDEST = 100
+MOST_SHOWN = 20
+_WIDEST, _LONGEST = 100, 600
 STACK_ADVICE = "This nests too deeply for Python's stack. Name some of its parts."
 
 
@@ -31,13 +32,17 @@ class Fault(Exception):
     """The outermost call that led there."""
 
     def __str__(self) -> str:
+        return self.shown_as("error")
+
+    def shown_as(self, kind: str) -> str:
+        message = f"{kind}: {abridged(self.message)}"
         if self.at is None:
-            return f"error: {self.message}"
+            return message
         file, line, column, text = dataclasses.astuple(self.at)
         start = max(0, min(column - _WIDEST // 2, len(text) - _WIDEST))
         shown = "".join(map(_printable, text[start : start + _WIDEST])).rstrip()
         caret = " " * (column - 1 - start) + "^"
-        heading = f"{file}:{line}:{column}: error: {self.message}"
+        heading = f"{file}:{line}:{column}: {message}"
         lines = [heading, shown, caret] if shown else [heading]
         if self.caller and self.caller.line != line:
             lines.append(f"in the call on line {self.caller.line}")
@@ -56,11 +61,33 @@ class TcdError(ValueError):
         super().__init__(self.errors)
 
     def __str__(self) -> str:
-        return "\n".join(map(str, self.errors))
+        return "\n".join(listing(self.errors, "error"))
 
     def _render_traceback_(self) -> list[str]:
         """What Jupyter shows in place of our own frames."""
         return [str(self)]
+
+
+class TcdWarning(UserWarning):
+    """A TCD program runs, but may not mean what it seems to."""
+
+
+def listing(faults: Sequence[Fault], kind: str) -> list[str]:
+    shown = [fault.shown_as(kind) for fault in faults[:MOST_SHOWN]]
+    if len(faults) > MOST_SHOWN:
+        rest = counted_as(len(faults) - MOST_SHOWN, f"more {kind}")
+        shown.append(f"... and {rest}. The limit for a report is {MOST_SHOWN}.")
+    return shown
+
+
+def abridged(text: str) -> str:
+    """Names, and lists of them, can be as long as the program."""
+    half = _LONGEST // 2
+    return text if len(text) <= _LONGEST else f"{text[:half]} ... {text[-half:]}"
+
+
+def counted_as(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def in_order(faults: Iterable[Fault]) -> list[Fault]:
@@ -76,8 +103,8 @@ def closest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
     return folded[matches[0]] if matches else None
 
 
-def suggest(name: str, known: Iterable[str]) -> str:
-    match = closest(name, known)
+def suggest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    match = closest(name, known, cutoff)
     return f" Did you mean `{match}`?" if match else ""
 
 

@@ -11,6 +11,7 @@ from . import syntax as s
 from ._calls import call, close_over
 from ._derivatives import indexed
 from ._errors import Fault, suggest
+from ._hints import builtin_hint
 from ._machine import Machine, Nudges
 from ._ranks import Rank, limited, rank_of
 from ._signatures import conform
@@ -86,7 +87,7 @@ class Interpreter(Machine):
         return [*(entry.name for entry in entries(scope)), *reversed(self.globals)]
 
     def unbound(self, name: str, scope: Scope) -> Value:
-        advice = suggest(name, self.visible(scope))
+        advice = builtin_hint(name) or suggest(name, self.visible(scope))
         raise Fault(
             f"`{name}` has no value. Define it, or pass it as an input.{advice}"
         )
@@ -99,7 +100,10 @@ class Interpreter(Machine):
     def _ode(self, values: dict[str, Value]) -> Tensor:
         ydot = values["ydot"]
         if ydot.slots not in (None, {"y": 1}, {"y": None}):
-            raise Fault(f"`ydot` must have the one open slot `y[:]`, but is `{ydot}`.")
+            raise Fault(
+                f"`ydot` must have the one open slot `y[:]`, but is `{ydot}`. Fill the "
+                "others, as in `ydot = f(k = 1)`. For time, add a state of rate 1."
+            )
 
         def field(y: Tensor) -> Tensor:
             return expect(ydot.body({"y": y}), 1, "The result of `ydot`")

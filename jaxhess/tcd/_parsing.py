@@ -2,7 +2,6 @@
 
 import functools
 import os
-import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -13,12 +12,9 @@ from . import syntax
 from ._building import Builder
 from ._errors import Fault, Position, TcdError
 from ._sources import Source, source_of
+from ._syntax_errors import CLOSERS, Context, can_end, cut_short, unexpected
 
 MOST_DEPTH = 64
-
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_LOOKALIKES = {"–": "-", "‐": "-", "‑": "-", "—": "-", "ˆ": "^", "∗": "*", "×": "*"}
-_LOOKALIKES |= {"·": "*", "→": "->", "⇒": "=>", "λ": "^", "\\": "^", "%": "#"}
 
 
 class Parsed(NamedTuple):
@@ -28,6 +24,8 @@ class Parsed(NamedTuple):
     """Names whose definitions could not be read."""
     readable: list[bool]
     """Whether each block's syntax is valid."""
+    omissions: str = ""
+    """What of a LaTeX file was not read."""
 
 
 def parse(text: str | os.PathLike[str]) -> syntax.Program:
@@ -53,14 +51,13 @@ def parse_leniently(text: str | os.PathLike[str]) -> Parsed:
     except Fault as fault:
         return parsed._replace(faults=[fault])
     for above, block in source.blocks:
-        before = len(parsed.faults)
-        _Block(source, list(_tokens(block, above)), parsed).read()
+        before, tokens = len(parsed.faults), list(_tokens(block, above))
+        _Block(source, tokens, _unclosed(tokens), parsed).read()
         parsed.readable.append(len(parsed.faults) == before)
-    is_empty = source.blocks and not (parsed.statements or parsed.faults)
-    if is_empty and not isinstance(text, str):
-        top = Position(source.file, 1, 1)
-        parsed.faults.append(Fault("The file is empty: it has no statements.", top))
-    return parsed
+    if not (parsed.statements or parsed.faults or isinstance(text, str)):
+        message = "Nothing was checked: the program is empty. Write a statement in it."
+        parsed.faults.append(Fault(message, Position(source.file, 1, 1)))
+    return parsed._replace(omissions=source.omissions)
 
 
 @functools.cache
@@ -83,9 +80,21 @@ def _tokens(block: str, above: int) -> Iterator[lark.Token]:
             yield lark.Token("STRAY", error.char, 0, line, error.column)
 
 
+def _unclosed(tokens: list[lark.Token]) -> set[int]:
+    """Where the brackets are that nothing closes."""
+    opened = []
+    for i, token in enumerate(tokens):
+        if token in CLOSERS:
+            opened.append(i)
+        elif opened and token in CLOSERS.values():
+            opened.pop()
+    return set(opened)
+
+
 class _Block(NamedTuple):
     source: Source
     tokens: list[lark.Token]
+    unclosed: set[int]
     parsed: Parsed
 
     def read(self) -> None:
@@ -104,33 +113,32 @@ class _Block(NamedTuple):
     def _tree(self, start: int) -> tuple[lark.Tree, int]:
         """The statement that starts at this token, and where the next one does."""
         parser, opened, end = _parser().parse_interactive(), [], start
+
+        def context(stop: int) -> Context:
+            is_unclosed = bool(opened) and start + opened[-1] in self.unclosed
+            before = self.tokens[start:stop]
+            return Context(before, opened, is_unclosed, self.parsed.statements)
+
         for end in range(start + 1, len(self.tokens) + 1):
             token = self.tokens[end - 1]
-            if token.type == "STRAY":
-                raise Fault(_stray(token), self._at(token))
             try:
                 # `es` is a keyword only after `&`.
                 is_name = token.type == "ES" and self.tokens[end - 2] != "&"
                 parser.feed_token(token.update("NAME") if is_name else token)
             except lark.UnexpectedToken:
-                previous = self.tokens[end - 2] if end - 1 > start else None
-                message = _unexpected(token, previous, opened)
+                message = unexpected(token, context(end - 1))
                 raise Fault(message, self._at(token)) from None
-            if token in _CLOSERS:
-                opened.append(token)
-            elif token in _CLOSERS.values():
+            if token in CLOSERS:
+                opened.append(end - 1 - start)
+            elif token in CLOSERS.values():
                 opened.pop()
-            if not opened and _can_end(token) and self._can_begin(end):
+            if not opened and can_end(token) and self._can_begin(end):
                 break
-        last = self.tokens[end - 1]
         try:
-            return parser.feed_eof(last), end
+            return parser.feed_eof(self.tokens[end - 1]), end
         except lark.UnexpectedToken:
-            if opened:
-                message = f"This `{opened[-1]}` is never closed."
-                raise Fault(message, self._at(opened[-1])) from None
-            message = f"The statement is cut short after `{last}`."
-            raise Fault(message, self._at(last)) from None
+            message, token = cut_short(context(end))
+            raise Fault(message, self._at(token)) from None
 
     def _statement(self, tree: lark.Tree, first: lark.Token) -> syntax.Statement:
         level = [tree]
@@ -161,45 +169,3 @@ class _Block(NamedTuple):
 
     def _at(self, token: lark.Token) -> Position:
         return self.source.at(token.line or 1, token.column or 1)
-
-
-def _can_end(token: lark.Token) -> bool:
-    return token.type in ("NAME", "NUMBER", "ES") or token in _CLOSERS.values()
-
-
-def _unexpected(
-    token: lark.Token, previous: lark.Token | None, opened: list[lark.Token]
-) -> str:
-    message = f"Unexpected `{token[:40]}`."
-    is_closer = token in _CLOSERS.values()
-    if previous is None:
-        return f"{message} No statement begins with it."
-    if previous + token == ":=":
-        return f"{message} A definition is written with `=`, not `:=`."
-    if previous + token == "**" or (token == "^" and _can_end(previous)):
-        return f"{message} A power is written `&pow(base, exponent)`."
-    if previous + token == "{}" or token == "{":
-        return f"{message} Only a slot is marked `{{}}`. Pass a function by its name."
-    if is_closer and not opened:
-        return f"{message} No bracket is open."
-    if opened and (
-        token != _CLOSERS[opened[-1]] if is_closer else token.line != previous.line
-    ):
-        return f"{message} The `{opened[-1]}` of line {opened[-1].line} is still open."
-    if _can_end(previous) and token.type in ("NAME", "NUMBER"):
-        return f"{message} An operator or a comma is missing before it."
-    return f"{message} It cannot follow `{previous[:40]}` here."
-
-
-def _stray(character: str) -> str:
-    name = unicodedata.name(character, "a control character").lower()
-    shown = f" `{character}`" if character.isprintable() else ""
-    plain = _LOOKALIKES.get(character) or unicodedata.normalize("NFKC", character)
-    remedy = "Remove it: names are ASCII letters, digits and `_`, with a letter first."
-    if (
-        plain != character
-        and plain.isascii()
-        and unicodedata.category(character) != "No"
-    ):
-        remedy = f"Type `{plain}` instead."
-    return f"Unexpected character{shown} (U+{ord(character):04X}, {name}). {remedy}"

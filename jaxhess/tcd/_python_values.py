@@ -2,17 +2,20 @@
 
 import contextlib
 import dataclasses
+import functools
 import inspect
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from .._front.caching import call_compiled
 from ._arrays import library_for
-from ._errors import STACK_ADVICE, Fault, Position, TcdError
+from ._errors import Fault
+from ._failures import reporting
+from ._solves import called_on_values
 from ._values import Function, Value, expect
 from .syntax import Kind
 
@@ -24,11 +27,11 @@ class TcdFunction:
 
     _function: Function = dataclasses.field(metadata={"static": True})
     _given: dict[str, Any]
-    _foreign: tuple[Any, ...]
-    """The program's Python inputs, watched so that no compilation goes stale."""
+    _calls_python: bool = dataclasses.field(metadata={"static": True})
+    """Then it is traced at every call, since Python's globals may have changed."""
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        with reporting(None, solves=False):
+        with reporting(None):
             rest, given = _remainder(self), dict(self._given)
             named = dict(zip(rest.slots or (), args, strict=False))
             if len(named) < len(args) or named.keys() & kwargs.keys():
@@ -38,23 +41,32 @@ class TcdFunction:
                 value = expect(from_python(x, what), rest.kind_of(name), what)
                 # An `int` is not traced, so that it can be a size.
                 given[name] = x if callable(x) or type(x) is int else value
-            filled = dataclasses.replace(self, _given=given)
+            is_impure = calls_python([self, *given.values()])
+            filled = TcdFunction(self._function, given, is_impure)
             if _remainder(filled).slots:
                 return filled
-            result = call_compiled(_tensor_or_none, filled)
+            is_plain = library_for(*jax.tree.leaves(given)) is not jnp
+            with called_on_values(is_plain and not is_impure):
+                result = (_traced_anew if is_impure else _traced_once)(filled)
             if result is None:
-                foreign = (*self._foreign, *filter(callable, given.values()))
-                return to_python(_remainder(filled).settled(), foreign)
-            return result
+                return to_python(_remainder(filled).settled(), is_impure)
+            # So that failures and warnings come while they can be reworded.
+            return jax.block_until_ready(result)
 
     def __repr__(self) -> str:
         return f"{_remainder(self)} -> ..."
 
 
-def to_python(value: Value, foreign: tuple[Any, ...] = ()) -> Any:
+def calls_python(inputs: Iterable[Any]) -> bool:
+    return any(
+        x._calls_python if isinstance(x, TcdFunction) else callable(x) for x in inputs
+    )
+
+
+def to_python(value: Value, is_impure: bool = True) -> Any:
     if isinstance(value, Function):
         # A copy is compiled afresh, and so sees the globals as they are now.
-        return TcdFunction(dataclasses.replace(value), {}, foreign)
+        return TcdFunction(dataclasses.replace(value), {}, is_impure)
     return jnp.asarray(value)
 
 
@@ -70,24 +82,6 @@ def from_python(x: Any, what: str) -> Value:
     raise Fault(
         f"{what} must be a real number, a real array or a function, not {x!r:.60}."
     )
-
-
-@contextlib.contextmanager
-def reporting(at: Position | None, solves: bool = True) -> Iterator[None]:
-    """Raise what goes wrong in a program as a `TcdError`."""
-    try:
-        yield
-    except Fault as fault:
-        raise TcdError([Fault(fault.message, fault.at or at, fault.caller)]) from None
-    except RecursionError:
-        raise TcdError([Fault(STACK_ADVICE, at)]) from None
-    except (RuntimeError, ValueError) as error:
-        causes = re.findall(
-            r"(?:^|\s)jaxhess: (the .*|a TCD .*)", str(error), re.MULTILINE
-        )
-        if not (solves and causes) or isinstance(error, TcdError):
-            raise
-        raise TcdError([Fault(causes[-1][0].upper() + causes[-1][1:], at)]) from error
 
 
 def _remainder(filled: TcdFunction) -> Function:
@@ -107,6 +101,10 @@ def _tensor_or_none(filled: TcdFunction) -> Any:
     """A function that is a result cannot leave `jit`."""
     value = _remainder(filled).settled()
     return None if isinstance(value, Function) else jnp.asarray(value)
+
+
+_traced_once = eqx.filter_jit(_tensor_or_none)
+_traced_anew = functools.partial(call_compiled, _tensor_or_none)
 
 
 def _foreign_function(function: Callable[..., Any], what: str) -> Function:

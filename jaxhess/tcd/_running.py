@@ -1,25 +1,29 @@
 """Interpret a program on arrays."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._front.odeint import odeint
-from .._tight_options import tight_options
 from . import _arrays as arrays
 from . import syntax as s
+from ._budget import Budget
 from ._checking import check_parsed
+from ._costs import compiling_work, running_work
+from ._eigen import Warner, decompose
 from ._errors import Fault, TcdError
+from ._failures import reporting
 from ._interpreter import Interpreter
-from ._machine import Shift
+from ._machine import Nudges, Shift
 from ._parsing import parse_leniently
-from ._python_values import from_python, reporting, to_python
+from ._python_values import calls_python, from_python, to_python
 from ._ranks import Rank
-from ._values import Tensor, Value, expect
+from ._settings import DEFAULTS
+from ._solves import solve
+from ._values import Function, Scope, Tensor, Value, expect
 
 
 def results(
@@ -28,23 +32,62 @@ def results(
     """Check a program, then give the value of each definition and expression."""
     with reporting(None):
         values = {name: from_python(x, f"`{name}`") for name, x in inputs.items()}
+        runner = _Runner(values)
     parsed = parse_leniently(text)
     if errors := check_parsed(parsed, values).errors:
         raise TcdError(errors)
-    runner, foreign = _Runner(values), tuple(filter(callable, inputs.values()))
+    copies, is_impure = Budget(runner.settings), calls_python(inputs.values())
+
+    def exported(value: Value) -> Any:
+        if isinstance(value, Function) or arrays.library_for(value) is jnp:
+            return to_python(value, is_impure)
+        copies.require_room(value.size, "This result")
+        return copies.hold(to_python(value))
+
     for statement in parsed.statements:
         with reporting(statement.at):
             value = runner.execute(statement)
-        if not isinstance(statement, s.Signature):
-            yield statement, to_python(value, foreign)
+            if isinstance(statement, s.Signature):
+                continue
+            value = exported(value)
+        yield statement, value
 
 
 class _Runner(Interpreter):
+    def __init__(self, inputs: Mapping[str, Value]) -> None:
+        super().__init__(inputs)
+        self.settings, self._warner = dict(DEFAULTS), Warner()
+        self._budget, self._is_executing = Budget(self.settings), False
+        for name in inputs.keys() & DEFAULTS:
+            self.define(name, inputs[name])
+
+    def execute(self, statement: s.Statement) -> Value:
+        self._is_executing = True
+        try:
+            return super().execute(statement)
+        finally:
+            self._is_executing = False
+
+    def define(self, name: str, value: Value) -> Value:
+        if name in DEFAULTS:
+            self.settings[name] = _setting(name, value)
+        return super().define(name, value)
+
+    def evaluate(self, node: s.Expression, scope: Scope, nudges: Nudges = ()) -> Value:
+        if self._depth == 0 and not self._is_executing:
+            # Each call from Python has the whole limit on work.
+            self._budget.spent = 0
+        return super().evaluate(node, scope, nudges)
+
     def recover(self, fault: Fault) -> Value:
         raise fault
 
     def compute(self, node: s.Operation, operands: list[Tensor], rank: Rank) -> Tensor:
-        return arrays.compute(node, operands)
+        if isinstance(node, s.Special) and node.name in ("eigvals", "eigvecs"):
+            result = decompose(self._budget, node, operands[0], self._warner)
+        else:
+            result = arrays.compute(self._budget, node, operands)
+        return arrays.held(self._budget, result)
 
     def index(self, operand: Tensor, indices: list[Any], rank: int) -> Tensor:
         return arrays.index(operand, indices)
@@ -56,9 +99,9 @@ class _Runner(Interpreter):
         shifted = jax.jit(lambda epsilon: fun(lambda value: epsilon + value))
         zero = jnp.zeros(like.shape)
         result = shifted.eval_shape(zero)
-        arrays.require_room(result.shape + like.shape)
+        self._budget.reserve(result.shape + like.shape)
         jacobian = jax.jacrev if result.size < like.size else jax.jacfwd
-        derivative = arrays.plain(jax.jit(jacobian(shifted))(zero))
+        derivative = _within(self._budget, jax.jit(jacobian(shifted)), zero)
         own = np.arange(like.ndim)
         moves = (own + result.ndim).tolist(), (own + axis).tolist()
         return arrays.library_for(derivative).moveaxis(derivative, *moves)
@@ -66,19 +109,29 @@ class _Runner(Interpreter):
     def solve(
         self, field: Callable[[Tensor], Tensor], y: Tensor, t0: Tensor, t1: Tensor
     ) -> Tensor:
-        def func(y: Tensor, t: Tensor) -> Tensor:
-            if (rate := field(y)).shape != y.shape:
-                raise Fault(
-                    f"`ydot` gives {len(rate)} rates for {len(y)} entries of `y`."
-                )
-            return jnp.asarray(rate)
+        return solve(self._budget, self.globals, field, y, (t0, t1), self._order - 1)
 
-        options = tight_options(jnp.result_type(float))
-        for name in self.globals.keys() & {"rtol", "atol"}:
-            options[name] = tolerance = expect(self.globals[name], 0, f"`{name}`")
-            if arrays.library_for(tolerance) is np and not 0 <= tolerance < np.inf:
-                raise Fault(
-                    f"`{name}` must be finite and not negative, not {tolerance}."
-                )
-        ys = odeint(func, jnp.asarray(y), jnp.array([t0, t1]), **options)
-        return arrays.plain(ys)[1]
+
+def _setting(name: str, value: Value) -> float:
+    if arrays.library_for(expect(value, 0, f"`{name}`")) is jnp:
+        raise Fault(f"`{name}` must be known before tracing. Set it to a number.")
+    if not (float(value) in (0, 1) if name == "&stiff" else value >= 1):
+        allowed = "0 or 1" if name == "&stiff" else "at least 1"
+        raise Fault(f"`{name}` must be {allowed}, not {value:g}.")
+    return float(value)
+
+
+def _within(budget: Budget, derivative: Any, zero: Tensor) -> Tensor:
+    """The value of a jitted derivative, unless that would pass a limit."""
+    traced, what = jax.make_jaxpr(derivative)(zero), "This derivative"
+    work = running_work(traced.jaxpr)
+    budget.require_work(work + compiling_work(traced.jaxpr), what)
+    # Under `jit`, every operation gives a tracer.
+    if arrays.library_for(jnp.negative(0.0), *traced.consts) is jnp:
+        return derivative(zero)
+    budget.spend(work, what)
+    compiled = derivative.lower(zero).compile()
+    if memory := compiled.memory_analysis():
+        size = memory.temp_size_in_bytes + memory.output_size_in_bytes
+        budget.require_room(size / zero.dtype.itemsize, what)
+    return arrays.held(budget, np.asarray(compiled(zero)))

@@ -5,7 +5,7 @@ import os
 import re
 from typing import NamedTuple
 
-from ._errors import Fault, Position
+from ._errors import Fault, Position, counted_as
 
 MOST_CHARACTERS, MOST_BYTES = 100_000, 10_000_000
 
@@ -17,6 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _ESCAPED_AS_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}
+_MARKER = "%%%% TCD-DSL-EQUATION"
 # Comments and escapes are matched too, so that what they hide is passed over.
 _LATEX = re.compile(
     r"""
@@ -24,6 +25,7 @@ _LATEX = re.compile(
     | %.*
     | \\begin[ ]*\{verbatim\*?\}(?P<body>(?s:.*?))(\\end\{verbatim\*?\}|(?P<open>\Z))
     | \\verb\*?(?P<fence>[^a-zA-Z\s]).{0,200}?(?P=fence)
+    | (?P<inclusion>\\(input|include)\b)
     | \\.
     """,
     re.VERBOSE,
@@ -35,6 +37,8 @@ class Source(NamedTuple):
     lines: list[str]
     blocks: list[tuple[int, str]]
     """Stretches of TCD, each with the number of lines above it."""
+    omissions: str = ""
+    """What of a LaTeX file is not among them."""
 
     def at(self, line: int, column: int) -> Position:
         return Position(self.file, line, column, self.lines[line - 1])
@@ -53,7 +57,7 @@ def source_of(program: str | os.PathLike[str]) -> Source:
     text = re.sub("\r\n?", "\n", text.lstrip("\ufeff"))
     source = Source(file, text.split("\n"), [(0, text)])
     if file.lower().endswith((".tex", ".ltx", ".latex")):
-        source = source._replace(blocks=_verbatim_blocks(text, source))
+        source = _with_verbatim_blocks(text, source)
     if sum(len(block) for _, block in source.blocks) > MOST_CHARACTERS:
         raise Fault(
             f"The program is longer than the limit of {MOST_CHARACTERS:,} characters. "
@@ -89,12 +93,14 @@ def _decode(data: bytes) -> str:
     return data.decode("utf-8", "surrogateescape").translate(_ESCAPED_AS_LATIN_1)
 
 
-def _verbatim_blocks(text: str, source: Source) -> list[tuple[int, str]]:
-    blocks, marked, marker, has_markers = [], [], None, False
-    above = counted = 0
+def _with_verbatim_blocks(text: str, source: Source) -> Source:
+    blocks, marked, marker, markers = [], [], None, []
+    above = counted = inclusions = 0
     for match in _LATEX.finditer(text):
         if match["marker"] is not None:
-            marker, has_markers = match["marker"], True
+            markers.append(marker := match["marker"])
+        elif match["inclusion"]:
+            inclusions += 1
         elif match["body"] is not None:
             start = match.start("body")
             above, counted = above + text.count("\n", counted, start), start
@@ -106,6 +112,19 @@ def _verbatim_blocks(text: str, source: Source) -> list[tuple[int, str]]:
             blocks.append((above, " " * min(column, 1000) + match["body"]))
             marked += blocks[-1:] if marker == "" else []
             marker = None
+    chosen, top = marked if markers else blocks, Position(source.file, 1, 1)
     if not blocks:
-        raise Fault("The file has no verbatim blocks.", Position(source.file, 1, 1))
-    return marked if has_markers else blocks
+        raise Fault("Nothing was checked: the file has no verbatim blocks.", top)
+    if not chosen:
+        raise Fault(
+            "Nothing was checked: the file has markers, so only marked blocks count, "
+            f"and it has none. Put the line `{_MARKER}` above each block of TCD.",
+            top,
+        )
+    left_out = {
+        "unmarked or `:unchecked` block": len(blocks) - len(chosen),
+        "marked non-verbatim passage": markers.count("") - len(marked),
+        "included file": inclusions,
+    }
+    listed = ", ".join(counted_as(n, noun) for noun, n in left_out.items() if n)
+    return source._replace(blocks=chosen, omissions=listed)

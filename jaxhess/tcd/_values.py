@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 from ._errors import Fault, Position, quoted, suggest
+from ._hints import ode_slot_hint
 from .syntax import Binding, Kind, Slot, _annotation
 
 Tensor: TypeAlias = Any
@@ -43,9 +44,10 @@ class Function:
         if self.slots is None or name in self.slots:
             return (self.slots or {}).get(name)
         problem = "is already bound" if name in self.closed else "does not exist"
+        hint = ode_slot_hint(name) if "ydot" in self.slots else ""
         raise Fault(
             f"The slot `{name}` {problem}. The open slots are "
-            f"{quoted(self.spelt_slots())}.{suggest(name, self.slots)}"
+            f"{quoted(self.spelt_slots())}.{hint or suggest(name, self.slots)}"
         )
 
 

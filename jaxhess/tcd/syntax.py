@@ -29,7 +29,7 @@ class Slot(Node):
 
 @dataclasses.dataclass(frozen=True)
 class Binding(Node):
-    """A definition, a bound slot or an argument."""
+    """A definition, a bound slot, an argument or, if named `&...`, a setting."""
 
     slot: Slot
     value: "Expression"

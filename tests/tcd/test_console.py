@@ -125,6 +125,30 @@ def test_latex_markers_choose_the_blocks(command):
     assert (status, output.count("error:")) == (1, 1)
 
 
+@pytest.mark.parametrize("action", ["check", "run"])
+def test_latex_with_no_block_chosen_says_that_nothing_was_checked(command, action):
+    text = LATEX.replace("SECOND", "%%%% TCD-DSL-EQUATION:unchecked")
+    status, output = command(action, "a.tex", a_tex=text)
+    assert (status, "Nothing was checked" in output) == (1, True)
+    assert "No errors" not in output
+
+
+def test_what_was_left_out_is_said(command):
+    text = LATEX.replace("FIRST", "\\input{more}\n%%%% TCD-DSL-EQUATION")
+    left_out = "3 unmarked or `:unchecked` blocks, 1 included file."
+    assert f"Not checked: {left_out}" in command("check", "a.tex", a_tex=text)[1]
+    assert f"Not run: {left_out}" in command("run", "a.tex")[1]
+    assert str(tcd.check("# x = 1")).startswith("Nothing was checked")
+
+
+def test_warnings_are_printed_and_settings_are_taken(command):
+    status, output = command("run", "a.tcd", a_tcd="&eigvals([[1, 4], [0, 2]])")
+    assert status == 0
+    assert "a.tcd:1:1: warning: This matrix is not symmetric" in output
+    status, output = command("run", "a.tcd", "--set", "&max_work=2")
+    assert (status, "`&max_work` is 2" in output) == (1, True)
+
+
 def test_the_cell_magic(capsys, tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     shell = InteractiveShell(config=Config(HistoryManager={"enabled": False}))

@@ -33,8 +33,12 @@ def value_of(text, **inputs):
         ("&reshape(m, -1, 2)", M.reshape(3, 2)),
         ("&zeros(2, 1) + &onehot(1, 3)[+, :]", [[0, 1, 0]] * 2),
         ("&pow(&exp(v), &log(v))", V**V),
+        (
+            "sin = 2 ;; cos = ^(x) -> x ;; &sin(sin) * &cos(cos(x = v))",
+            np.sin(2) * np.cos(V),
+        ),
         ("&pow(-v, 3)", -(V**3)),
-        ("&eigvals([[2, 2], [0, 2]])", [1, 3]),
+        ("&eigvals([[2, 1], [1, 2]])", [1, 3]),
         ("&pow(&eigvecs([[2, 0, 0], [0, 3, 0], [0, 0, 1]])[:, 0], 2)", [0, 0, 1]),
         ("d = 1 ;; es = 2 ;; v[d:es]", [2]),
         ("x = 1\n - 3 # continued\n\n+ 4 ;; x", 2),

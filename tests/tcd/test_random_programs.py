@@ -4,6 +4,8 @@ import random
 import re
 from pathlib import Path
 
+import pytest
+
 from jaxhess import tcd
 from jaxhess.tcd import syntax as s
 
@@ -69,6 +71,7 @@ def test_printing_and_parsing_round_trip():
         assert tcd.parse(str(program)) == program
 
 
+@pytest.mark.filterwarnings("ignore::jaxhess.tcd.TcdWarning")
 def test_random_programs_run_or_are_refused():
     rng, ran = random.Random(1), 0
     prelude = "a = 1\nb = [1, 2]\nd = [b, b]\nes = ^(a, b) -> a * b\n"
