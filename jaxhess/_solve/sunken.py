@@ -75,13 +75,18 @@ def warn_if_leaned_on(
     stepping = problem.stepping
 
     def judge() -> None:
+        negligible = _NEGLIGIBLE
         if cotangents is None:
             error, size = doubt.max(-2), abs(ys).max(-2, where=doubt > 0, initial=0)
+            # Where every state is always small, the loss cannot but magnify one.
+            peak = jnp.nanmax(abs(ys), (-2, -1), initial=0)
+            peak = jnp.maximum(peak, abs(problem.inputs.y0).max(-1, initial=0))
+            negligible *= jnp.minimum(peak, 1)
         else:
             terms = (abs(cotangents * x) for x in (doubt, ys))
             error, size = (jnp.nansum(x, (-2, -1))[..., None] for x in terms)
         matters = error > fair_part(stepping)[..., None] * size
-        matters &= error > jnp.minimum(10 * stepping.atol, _NEGLIGIBLE)[..., None]
+        matters &= error > jnp.minimum(10 * stepping.atol, negligible)[..., None]
         jax.debug.callback(_warn, eqxi.unvmap_any(matters.any()))
 
     if stepping.adaptive:

@@ -49,6 +49,17 @@ def test_growth_from_a_sunken_state_is_warned_of():
         settled(jax.jit(jax.grad(loss)), 1.0)
 
 
+def test_forward_mode_warns_if_every_state_has_sunk():
+    def loss(rate):
+        def field(y, t):
+            return rate * jnp.stack([y[1], -y[0]])
+
+        return 1e12 * jaxhess.odeint(field, jnp.array([1e-12, 0]), [0.0, 20.0])[-1, 0]
+
+    with pytest.warns(UserWarning, match="`atol`"):
+        settled(jax.jit(jax.jacfwd(loss)), 1.0)
+
+
 def test_newton_does_not_converge_under_a_stale_matrix():
     def field(y, t):
         return 1 - 1e9 * jax.nn.sigmoid((1 - t) / 1e-3) * y
