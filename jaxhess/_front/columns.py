@@ -13,6 +13,7 @@ from jaxtyping import Array, Inexact, PyTree
 
 from .._rules.options import Method
 from .._solve.batches import in_chunks
+from .differences import central_difference
 from .meshes import by_columns, on_each_device, replicated
 
 Flat = Callable[[Inexact[Array, " inputs"]], tuple[Inexact[Array, " outputs"], PyTree]]
@@ -51,7 +52,7 @@ def derivatives(
         column = lambda e: jax.jacrev(along, holomorphic=holomorphic)(x, e)  # noqa: E731
     elif method == "fd":
         slopes, aux = jacobian(x)
-        column = lambda e: _central_difference(lambda x: jacobian(x)[0], x, e)  # noqa: E731
+        column = partial(central_difference, lambda x: jacobian(x)[0], x, slopes)
     else:
         slopes, column, aux = jax.linearize(jacobian, x, has_aux=True)
     _refuse_if_too_large(slopes.size * x.size)
@@ -74,12 +75,6 @@ def _refuse_if_too_large(entries: int) -> None:
             "(32,768 inputs for a scalar function). Use `jaxhess.hvp`, which "
             "multiplies by the Hessian without forming it, or take fewer inputs."
         )
-
-
-def _central_difference(fn: Callable[[Array], Array], x: Array, e: Array) -> Array:
-    step = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.maximum(jnp.abs(x @ e), 1)
-    above, below = jax.vmap(fn)(jnp.stack([x + step * e, x - step * e]))
-    return (above - below) / (2 * step)
 
 
 def _columns(

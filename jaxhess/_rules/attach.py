@@ -1,5 +1,7 @@
 """Give a solve's outputs the derivative rules that the current options ask for."""
 
+import warnings
+
 import jax
 from jaxtyping import Array, Float
 
@@ -7,9 +9,15 @@ from .._derivatives.paper.backprop_twice import attach_by_reversal
 from .._derivatives.paper.drift import record_drift
 from .._problem.problem import Problem
 from .._solve.tape import Tape
-from .._tracing.kinks import _warned
+from .._tracing.kinks import _warned, switches_in_time
 from . import options
 from .primitive import attach
+
+# The solve's error there changes so fast with the inputs that differences show it.
+_UNDECLARED = (
+    'jaxhess: method="fd" may be far off, since the vector field switches in time and '
+    "the adaptive steps are not told where. Use the default method, or `jump_ts`."
+)
 
 
 def differentiable(problem: Problem, tape: Tape) -> Float[Array, "outputs dim"]:
@@ -18,6 +26,9 @@ def differentiable(problem: Problem, tape: Tape) -> Float[Array, "outputs dim"]:
     _warned.pop(problem.field, None)
     if chosen.measure_drift:
         record_drift(jax.lax.stop_gradient(problem), tape)
+    unaware = problem.stepping.adaptive and not problem.stepping.breaks.size
+    if chosen.method == "fd" and unaware and switches_in_time(problem.field):
+        warnings.warn(_UNDECLARED, stacklevel=1)
     if chosen.method in ("bp2", "stacked"):
         return attach_by_reversal(problem, tape, restart=chosen.method == "bp2")
     if problem.states == "reverse" or not chosen.flow_curvature:

@@ -92,6 +92,12 @@ def looks_up_by_time(field: Any, marks: tuple[Any, ...]) -> bool:
     return _LOOKUP in _follow(field.jaxpr, inputs, None)[0].kinks
 
 
+def switches_in_time(field: Any) -> bool:
+    """Whether the field has a kink or a jump in t."""
+    fixed = [_Taint()] * len(field.dtypes)
+    return bool(_follow(field.jaxpr, [*fixed, _Taint(True), _Taint()], None)[0].kinks)
+
+
 def crosses_kink(field: Any, ts: Array, ys: Array, params: Any) -> Array:
     """Whether a kink in the state lies between two points of a traced field."""
     fixed = [_Taint()] * (len(params) + 1)

@@ -203,7 +203,7 @@ RULES = {
         {"route": _TWICE["route"], "free": {"times too"}},
     ),
     "central differences": Rule(
-        "_front.columns._central_difference",
+        "_front.differences.central_difference",
         {"route": {"fd"}, "controller": set(FIXED)},
     ),
 }

@@ -9,6 +9,7 @@ import numpy as np
 
 from .allowances import references, stock_errors
 from .draws import draw_of, traits_of
+from .fields import FIELDS
 from .mishaps import QUIET
 from .programs import Program
 from .subject import subject
@@ -34,6 +35,9 @@ REFUSALS = {
         program.field == "roots"
         and program.free != "parameters"
         and "from zero" in traits_of(program, seed)
+    ),
+    "the vector field switches in time": lambda program, seed: (
+        program.route == "fd" and FIELDS[program.field].jumps
     ),
     "`atol`": lambda program, seed: "below atol" in traits_of(program, seed),
 }

@@ -1,0 +1,78 @@
+"""Central differences of a gradient, for `method="fd"`, and whether to trust them."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._problem.flatten import select
+from .._rules import options
+
+_SMALL = 0.1
+_MESSAGE = (
+    'jaxhess: the gradient is too rough for method="fd", so the Hessian may be far '
+    "off. A kink, a loose tolerance or a solve that fails nearby can make it so. Use "
+    "the default method."
+)
+
+
+class _Difference(NamedTuple):
+    column: Array
+    bend: Float[Array, ""]
+    """How far the three gradients are from a straight line, over their change."""
+
+
+def central_difference(
+    gradient: Callable[[Array], Array], x: Array, here: Array, e: Array
+) -> Array:
+    """H e for a unit vector e, where `here` is the gradient at x."""
+    root, size = jnp.finfo(x.dtype).eps.item() ** (1 / 3), jnp.abs(x @ e)
+    # In float32, even a smooth gradient bends by about `root` over a step.
+    most = max(1e-3, 10 * root)
+
+    def attempt(best: _Difference, length: Array) -> tuple[_Difference, None]:
+        def improved() -> _Difference:
+            new = _difference(gradient, x, here, e, root, length)
+            return select(due & (new.bend <= best.bend), new, best)
+
+        due = (best.bend > most) & (length > 0)
+        return jax.lax.cond(eqxi.unvmap_any(due), improved, lambda: best), None
+
+    # A small input may be all but zero, or in small units: then its size is the length.
+    lengths = jnp.stack([jnp.maximum(size, 1), jnp.where(size < _SMALL, size, 0)])
+    nothing = _Difference(jnp.full_like(here, jnp.nan), jnp.full_like(size, jnp.inf))
+    best, _ = jax.lax.scan(attempt, nothing, lengths)
+    rough = eqxi.unvmap_any((best.bend > most) & jnp.isfinite(here).all())
+    jax.lax.cond(rough, lambda: jax.debug.callback(_warn), lambda: None)
+    return best.column
+
+
+def _difference(
+    gradient: Callable[[Array], Array],
+    x: Array,
+    here: Array,
+    e: Array,
+    root: float,
+    length: Array,
+) -> _Difference:
+    step = (root * jnp.where(length > 0, length, 1)).astype(x.dtype)
+    with options.changed(may_throw=False):
+        above, below = jax.vmap(gradient)(jnp.stack([x + step * e, x - step * e]))
+
+    def largest(slopes: Array) -> Array:
+        return jnp.max(abs(slopes) * jnp.where(x == 0, 1, abs(x))[None], initial=0)
+
+    # The floor is for an input that the gradient hardly feels.
+    bend = largest(above + below - 2 * here)
+    bend /= largest(above - below) + root * largest(here)
+    flat = (above == below).all() & (here == 0).all()
+    bend = jnp.where(flat, 0, jnp.nan_to_num(bend, nan=jnp.inf))
+    return _Difference((above - below) / (2 * step), jax.lax.stop_gradient(bend))
+
+
+def _warn() -> None:
+    warnings.warn(_MESSAGE, stacklevel=1)
