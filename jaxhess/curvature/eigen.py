@@ -69,7 +69,9 @@ def _compare(
     x: Array, first: Array, second: Array, eps: float, equilibrate: bool
 ) -> tuple[Eigen, Array]:
     scale, noise = _scale(x, first, second, eps, equilibrate)
-    first, second = (matrix / scale / scale[:, None] for matrix in (first, second))
+    first, second = (
+        matrix / scale[None] / scale[:, None] for matrix in (first, second)
+    )
     values, vectors = jnp.linalg.eigh(first)
     change = jnp.abs(jnp.linalg.eigvalsh(second) - values) + noise @ vectors**2
     errors = SAFETY * change + rounding(values, x.size, eps)
@@ -106,7 +108,7 @@ def _towards_stationary(
     of a minimum, or an optimiser's last residual, is part of that eigenvalue's error.
     """
     scale, _ = _scale(x, matrix, matrix, eps, equilibrate)
-    values, vectors = jnp.linalg.eigh(matrix / scale / scale[:, None])
+    values, vectors = jnp.linalg.eigh(matrix / scale[None] / scale[:, None])
     peak = jnp.abs(values).max()
     damped = values / peak / ((values / peak) ** 2 + eps**0.8)
     step = -vectors @ (gradient / scale @ vectors / peak * damped) / scale

@@ -57,7 +57,7 @@ def _ritz_pairs(
     """Values, vectors as rows, the residuals left by stopping, and the noise's."""
     like = operator.in_structure()
     start, noise = jax.random.normal(jax.random.key(0), (2, like.size), like.dtype)
-    level, least = 100 * eps, jnp.finfo(like.dtype).tiny ** 0.4
+    level, least = 100 * eps, float(jnp.finfo(like.dtype).tiny) ** 0.4
 
     def product(v: Array) -> Array:
         # Noise just above rounding gives new directions once a low rank has run out.

@@ -98,15 +98,17 @@ def _gaussian(point: Array, expansion: Expansion, coordinates: Coordinates) -> L
     value, gradient, (values, vectors, errors), scale = expansion
     positive = values > errors
     errors = jnp.maximum(errors, jnp.finfo(errors.dtype).tiny ** 0.5)
-    root = vectors * jnp.where(positive, jnp.where(positive, values, 1) ** -0.5, 0)
+    root = (
+        vectors * jnp.where(positive, jnp.where(positive, values, 1) ** -0.5, 0)[None]
+    )
     covariance = jnp.matmul(root, root.T, precision="highest")
     spread = jnp.sqrt(jnp.diag(covariance))
     # The other directions add at least this variance, even at their stiffest.
     determined = vectors**2 @ jnp.where(positive, 0, 1 / errors) < spread**2
-    pairs = jnp.outer(determined, determined)
+    pairs = determined[:, None] & determined[None]
     stderr = jnp.where(determined, spread / scale, jnp.inf)
-    correlation = jnp.clip(covariance / spread / spread[:, None], -1, 1)
-    covariance = jnp.where(pairs, covariance / scale / scale[:, None], jnp.nan)
+    correlation = jnp.clip(covariance / spread[None] / spread[:, None], -1, 1)
+    covariance = jnp.where(pairs, covariance / scale[None] / scale[:, None], jnp.nan)
     diagonal = jnp.diag_indices(point.size)
 
     stiffness = jnp.maximum(jnp.abs(values), errors)

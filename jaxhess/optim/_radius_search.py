@@ -58,7 +58,7 @@ def search(
         )
 
     # From a point that has failed, no trial can be judged.
-    trials = jnp.int32(_MOST_TRIALS) * jnp.isfinite(value + gradient.sum())
+    trials = jnp.where(jnp.isfinite(value + gradient.sum()), jnp.int32(_MOST_TRIALS), 0)
     start = Trial(jnp.zeros_like(x), value, gradient, radius, jnp.bool(False), trials)
     return jax.lax.while_loop(lambda trial: trial.remaining > 0, attempt, start)
 

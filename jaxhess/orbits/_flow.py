@@ -1,16 +1,18 @@
 """A system's flow and its Jacobian, on NumPy vectors."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from .._front.caching import call_compiled
 from .._front.overrides import override
+from .._front.trees import ravel
 from .._front.vectors import OfVector, vectorise
+from .._tracing.programs import stage
 from ._loss import Nonclosure
 
 Vector = Float[np.ndarray, " size"]
@@ -31,7 +33,7 @@ class Segment(NamedTuple):
 
 
 class Flow:
-    """Every segment shares one compilation."""
+    """Every segment shares one trace and one compilation."""
 
     def __init__(self, loss: Nonclosure, y0: PyTree) -> None:
         self.system = loss
@@ -40,12 +42,14 @@ class Flow:
         self.eps, settings = float(jnp.finfo(self.dtype).eps), loss.settings(self.dtype)
         self.rtol = max(float(settings["rtol"]), 4 * self.eps)
         self.atol = float(settings["atol"])
+        with override(throw=False):
+            ts = np.zeros(2, self.dtype)
+            program = stage(partial(_segment, self.loss), start, ts, order=0)
+        self._segment = eqx.filter_jit(program)
 
     def __call__(self, y: Vector, t0: float, t1: float) -> Segment:
         y, ts = y.astype(self.dtype), np.array([t0, t1], self.dtype)
-        with override(throw=False):
-            parts = call_compiled(_segment, self.loss, y, ts)
-        return Segment(*(np.asarray(part, float) for part in parts))
+        return Segment(*(np.asarray(part, float) for part in self._segment(y, ts)))
 
     def accuracy(self, states: Matrix) -> float:
         """The gap that a segment's own error may leave."""
@@ -63,8 +67,8 @@ def _segment(loss: OfVector, y: Array, ts: Array) -> tuple[Array, ...]:
     def outputs(y: Array) -> tuple[PyTree, PyTree]:
         y0 = loss.tree(y)
         end = jax.tree.map(lambda ys: ys[1], system.solve(y0, ts))
-        values = ravel_pytree(end)[0], system.violation(y0).astype(y.dtype)
-        return values, (values, ravel_pytree(system.func(end, ts[1]))[0])
+        values = ravel(end)[0], system.violation(y0).astype(y.dtype)
+        return values, (values, ravel(system.func(end, ts[1]))[0])
 
     slopes, ((end, violation), rate) = jax.jacfwd(outputs, has_aux=True)(y)
     return end, slopes[0], rate, violation, slopes[1]

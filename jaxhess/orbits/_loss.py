@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from .._front.odeint import odeint
+from .._front.trees import ravel
 from .._tight_options import tight_options
 
 Field = Callable[[PyTree, Array], PyTree]
@@ -28,14 +28,16 @@ class Nonclosure:
 
     def __call__(self, y0: PyTree) -> Float[Array, ""]:
         ys = self.solve(y0, jnp.array([0, self.period]))
-        gap = ravel_pytree(jax.tree.map(lambda y: y[1] - y[0], ys))[0]
-        return jnp.vdot(gap, gap).real + jnp.sum(self.violation(y0) ** 2)
+        gap = jax.tree.map(lambda y: y[1] - y[0], ys)
+        misses = ravel((gap, self.violation(y0)))[0]
+        return jnp.vdot(misses, misses).real
 
     def violation(self, y0: PyTree) -> Float[Array, " constraints"]:
-        return ravel_pytree(() if self.constraint is None else self.constraint(y0))[0]
+        return ravel(() if self.constraint is None else self.constraint(y0))[0]
 
     def solve(self, y0: PyTree, ts: Float[Array, " times"]) -> PyTree:
-        dtype = jnp.finfo(jnp.result_type(*jax.tree.leaves(y0), float)).dtype
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.finfo(jnp.result_type(*jax.tree.leaves(y0), float)).dtype
         return odeint(self.func, y0, ts.astype(dtype), **self.settings(dtype))
 
     def settings(self, dtype: Any) -> dict[str, Any]:

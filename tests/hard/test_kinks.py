@@ -61,7 +61,7 @@ KINKED = {
     "leaky_relu": lambda y, t, p: jax.nn.softplus(jax.nn.leaky_relu(p * y)),
     "min": lambda y, t, p: jax.lax.fori_loop(0, 2, lambda i, y: y * y.min(), p * y),
     "rounding": lambda y, t, p: GRID[(p * y).astype(int)],
-    "comparison": lambda y, t, p: p * (y > 0),
+    "comparison": lambda y, t, p: p * (y > 0).astype(float),
 }
 
 

@@ -64,7 +64,7 @@ VALUE_AND_GRAD = jax.jit(jax.value_and_grad(loss))
 
 def test_the_laplace_approximation_of_numpyro():
     def model():
-        x = numpyro.sample("x", numpyro.distributions.Normal(best(), 3).to_event(1))
+        x = numpyro.sample("x", numpyro.distributions.Normal(best(), 3.0).to_event(1))
         numpyro.sample("misfit", numpyro.distributions.Normal(residuals(x)), obs=0 * TS)
 
     start = init_to_value(values={"x": jnp.ones(2)})

@@ -99,7 +99,7 @@ def test_a_parameter_that_cancels_out_leaves_only_noise(nll):
 @pytest.mark.parametrize("a", [1.1, 1.3])
 def test_the_coarsest_leaf_sets_the_rounding(a):
     def nll(x):
-        return (x["a"] * x["b"] - np.float64(2.21)) ** 2 + (x["c"] - 1) ** 2
+        return ((x["a"] * x["b"]).astype(float) - 2.21) ** 2 + (x["c"] - 1) ** 2
 
     x = {"a": np.float32(a), "b": np.float32(2.21 / a), "c": 1.0}
     with pytest.warns(LaplaceWarning, match=r"singular.*determine a, b\."):

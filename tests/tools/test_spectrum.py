@@ -63,7 +63,8 @@ def test_the_extreme_eigenvalues(which, expected, iterations):
     fun, x, matrix = EXTREMES
     found = jaxhess.spectrum(fun, x, 3, which=which, iterations=iterations)
     assert_close(found.eigenvalues, np.array(expected, float), 1e-10)
-    assert_close(matrix @ found.eigenvectors, found.eigenvectors * found.eigenvalues)
+    stretched = found.eigenvectors * found.eigenvalues[None]
+    assert_close(matrix @ found.eigenvectors, stretched)
     assert found.error.max() < 1e-6
     assert found.flat == 0
 
