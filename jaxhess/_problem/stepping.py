@@ -42,6 +42,8 @@ class Stepping(eqx.Module):
     """A step that would end after this time goes on to the end, as in diffrax."""
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
+    atol_cap: Float[Array, ""]
+    """On the derivatives' `atol`. It is finite if the whole solution is small."""
     max_dt: Float[Array, ""]
     breaks: Float[Array, " breaks"]
     """Times that no step straddles, because the field may jump there."""
@@ -77,12 +79,11 @@ class Stepping(eqx.Module):
         """Their rtol, and their atol for directions and cotangents of size 1."""
         if self.derivative_tol not in (None, math.inf):
             tolerance = max(self.derivative_tol, _FINEST * self.epsilon)
-            return tolerance, tolerance
+            return tolerance, jnp.minimum(tolerance, self.atol_cap)
         # An `atol` that is meant for y may be too big for something of size 1.
         relative = self.rtol > _FINEST * self.epsilon
-        return self.rtol, jnp.where(
-            relative, jnp.minimum(self.atol, self.rtol), self.atol
-        )
+        atol = jnp.where(relative, jnp.minimum(self.atol, self.rtol), self.atol)
+        return self.rtol, jnp.minimum(atol, self.atol_cap)
 
 
 def check_derivative_tol(value: Any) -> float | None:
@@ -141,6 +142,7 @@ def make_stepping(
         - 100 * jnp.nan_to_num(end - jnp.nextafter(end, -jnp.inf), posinf=0),
         rtol=reachable(setting("rtol", epsilon**0.5), start.y0),
         atol=setting("atol", epsilon**0.5),
+        atol_cap=jnp.asarray(jnp.inf, dtype),
         max_dt=setting("dtmax", jnp.inf),
         breaks=jnp.concatenate([jnp.zeros(0), *breaks], dtype=dtype),
         direction=jnp.asarray(direction, dtype),

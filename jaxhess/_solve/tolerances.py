@@ -18,6 +18,8 @@ from .._tracing.kinks import crosses_kink
 _ACROSS_KINKS = 0.03
 # A state is watched while it is within so many times `atol` of zero.
 _SUNKEN = 100
+# If all states always are, the derivatives' `atol` is at most this share of the largest.
+_OF_THE_PEAK = 1e-4
 
 
 def magnitude(tree: PyTree) -> Float[Array, ""]:
@@ -76,6 +78,24 @@ def has_sunk(stepping: Stepping, y0: Array, y1: Array, error: Array) -> Bool[Arr
     size = jnp.maximum(abs(y0), abs(y1))
     small = size < _SUNKEN * stepping.atol
     return (small & (abs(error) > fair_part(stepping) * size)).any()
+
+
+def with_atol_cap(problem: Problem, ys: Float[Array, "outputs dim"]) -> Problem:
+    """A solution that rests below `atol` is exact, but its derivatives may not be."""
+    stepping = problem.stepping
+    if not stepping.refines:
+        return problem
+    cap = _atol_cap(problem.inputs.y0, ys, stepping.atol)
+    return problem.with_stepping(atol_cap=cap)
+
+
+@jax.jit
+def _atol_cap(y0: Array, ys: Array, atol: Array) -> Float[Array, ""]:
+    sizes = abs(jax.lax.stop_gradient(jnp.vstack([y0, ys])))
+    peak = jnp.max(sizes, where=jnp.isfinite(sizes), initial=0)
+    # A derivative in y0 starts at 1, and should not be followed down for ever.
+    cap = _OF_THE_PEAK * jnp.maximum(peak, 1e-16)
+    return jnp.where((peak > 0) & (peak < _SUNKEN * atol), cap, jnp.inf)
 
 
 def growth(ratio: Array, order: float) -> Float[Array, ""]:

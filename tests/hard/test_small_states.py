@@ -40,6 +40,18 @@ def test_a_loss_that_ignores_a_sunken_state_is_not_warned_of():
     assert_close(*(settled(decay_hessian, x, 1e-2) for x in (1.4e-8, 1e-18)), 1e-4)
 
 
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
+def test_the_derivative_of_a_solution_that_rests_below_atol(mode):
+    def end(level):
+        def field(y, t):
+            return (1 + jnp.cos(3 * t)) * (1e-12 * level - y)
+
+        return 1e12 * jaxhess.odeint(field, 1e-12, [0.0, 2.0], states="stored")[-1]
+
+    expected = 1 - np.exp(-2 - np.sin(6) / 3)
+    assert_close(settled(jax.jit(mode(end)), 1.0), expected, 1e-3)
+
+
 def test_growth_from_a_sunken_state_is_warned_of():
     def loss(r):
         ys = jaxhess.odeint(lambda y, t: r * y * (1 - y), 1e-10, [0.0, 23.0])
