@@ -17,6 +17,9 @@ from .batches import for_leaf, mesh_of
 
 OK, STEP_CAP, UNDERFLOW, NON_FINITE, DRIFT, STIFF, STEEP = range(7)
 
+_DO_NOT_REVERSE = (
+    'Use states="auto" or "stored", with a method other than "bp2" or "stacked".'
+)
 _CAUSES = {
     STEP_CAP: "reached the maximum number of solver steps at t = {t}. Raise `mxstep` "
     "or `max_steps`, loosen the tolerances or, if the system is stiff, use an "
@@ -26,14 +29,18 @@ _CAUSES = {
     NON_FINITE: "met a non-finite value (NaN or infinity) at t = {t}. Check that the "
     "inputs are finite, and the vector field and its derivatives along the solution.",
     DRIFT: "had drifted away from the known states by t = {t}: reverse integration is "
-    'unstable for this system. Use states="auto" or "stored", with a method other than '
-    '"bp2" or "stacked".',
+    "unstable for this system. " + _DO_NOT_REVERSE,
     STIFF: "found the system stiff at t = {t}: an explicit solver would need over "
     "100,000 more steps. Use an implicit solver such as `diffrax.Kvaerno5()`, or set "
     "`mxstep` or `max_steps` to go on regardless.",
     STEEP: "is infinite, since it moves a state or parameter that is zero under a root "
     "or a fractional power. Hold that fixed, or start it above zero.",
 }
+# A reversal can blow up before it reaches a known state, where its drift would show.
+_IN_REVERSE = (
+    " But this pass integrates the states in reverse, which is the likelier cause, "
+    "since the forward solve got through. " + _DO_NOT_REVERSE
+)
 _OR_GO_ON = " With `throw=False`, a failure gives NaN and no error."
 
 Status = Int[Array, "..."]
@@ -61,6 +68,7 @@ class _Messages:
     """Equinox picks a message by one integer, which so carries time and cause."""
 
     name: str
+    reverses: bool = False
 
     @staticmethod
     def index(status: Status, t: Array) -> Int[Array, ""]:
@@ -71,11 +79,18 @@ class _Messages:
     def __getitem__(self, index: int) -> str:
         t = np.uint32(index >> 3 << 4).view(np.float32) + 0.0
         cause = _CAUSES[index & 7].format(t=f"{t:.5g}")
+        if self.reverses and index & 7 != DRIFT:
+            cause += _IN_REVERSE
         return f"jaxhess: the {self.name} {cause}{_OR_GO_ON}"
 
 
 def report(
-    values: PyTree, status: Status, t: Array, name: str, problem: Problem
+    values: PyTree,
+    status: Status,
+    t: Array,
+    name: str,
+    problem: Problem,
+    reverses: bool = False,
 ) -> PyTree:
     """Raise if the pass failed at time `t` or, with `throw=False`, give NaN results.
 
@@ -85,7 +100,8 @@ def report(
     failed = status != OK
     if problem.throw:
         index = _Messages.index(status, problem.stepping.direction * t)
-        failed &= raise_if(failed.any(), index, _Messages(name), (values, problem))
+        messages = _Messages(name, reverses)
+        failed &= raise_if(failed.any(), index, messages, (values, problem))
     return jax.tree.map(
         lambda x: jnp.where(for_leaf(jnp.any, failed, x), jnp.nan, x), values
     )

@@ -52,6 +52,12 @@ def test_reversing_a_contracting_system_raises(states, method):
         jaxhess.hessian(loss, method=method)(jnp.array([50.0, 0.7]))
 
 
+def test_a_reversal_that_blows_up_is_named_as_the_cause():
+    loss = partial(relaxation, partial(by_odeint, states="reverse", tol=1e-6))
+    with pytest.raises(RuntimeError, match=r"in reverse.*states=\"auto\""):
+        jax.grad(loss)(jnp.array([2000.0, 0.7])).block_until_ready()
+
+
 def test_a_batch_of_wider_states_holds_fewer_steps():
     def memory(dim):
         def loss(rate, y0s):

@@ -29,6 +29,9 @@ REFUSALS = {
         program.saveat in ("steps", "dense")
     ),
     "had drifted away from the known states": lambda program, seed: program.reverses,
+    "integrates the states in reverse": lambda program, seed: (
+        program.reverses and FIELDS[program.field].stiff
+    ),
     "reached the maximum number of solver steps": _may_stall,
     "met step size underflow": _may_stall,
     "is infinite": lambda program, seed: (

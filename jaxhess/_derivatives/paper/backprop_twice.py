@@ -88,7 +88,7 @@ def _integrated(level: _Level, problem: Problem, known: PyTree, dt: Array) -> Py
         flow, problem.stepping, start=z0[0], end=flow.z[0], known=known
     )
     name = "costate pass" if level.depth == 1 else "second-level pass"
-    z = report(flow.z, status, flow.t, name, problem)
+    z = report(flow.z, status, flow.t, name, problem, reverses=True)
     return report_steepness(z, problem, level.field.steep, 0)
 
 

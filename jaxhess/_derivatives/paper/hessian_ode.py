@@ -118,9 +118,8 @@ def hessian_ode_products(
             Path(problem, tape, [], False, ()), rank, cross, start
         )
     products = request.with_state_blocks(problem, flow.z[2:4], summer.finish(total))
-    return report(
-        products, fail_if(flow.status, True, status), flow.t, "Hessian pass", problem
-    )
+    status, reverses = fail_if(flow.status, True, status), problem.states == "reverse"
+    return report(products, status, flow.t, "Hessian pass", problem, reverses)
 
 
 def _sweep(

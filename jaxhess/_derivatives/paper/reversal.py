@@ -134,7 +134,8 @@ def reverse_costate(
     marks = jax.tree.map(lambda _: True, like)
     path = Path(problem, tape, directions, False, ())
     flow, gradient = per_lane(partial(_reverse, marks), rank)(path, cotangents)
-    return report(fit(gradient, like), flow.status, flow.t, "costate pass", problem)
+    gradient = fit(gradient, like)
+    return report(gradient, flow.status, flow.t, "costate pass", problem, reverses=True)
 
 
 def _reverse(marks: Inputs, path: Path, cotangents: list[Array]) -> tuple[Flow, Inputs]:
