@@ -217,7 +217,7 @@ def _derivative_error(
     ends = jnp.stack([blocks[1][0], blocks[2][0]])
     # At the solve's own tolerances, y has been judged already.
     first = int(problem.stepping.derivative_tol is None)
-    ratio = error_ratio(problem.stepping, *(x[first:] for x in blocks))
+    ratio = error_ratio(problem, *(x[first:] for x in blocks))
     return excusing_jumps(problem, ratio * kink_discount(problem, times, ends), *times)
 
 

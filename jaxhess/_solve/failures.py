@@ -107,6 +107,11 @@ def report(
     )
 
 
+def as_if_infinite(steep: float) -> float:
+    """The size of a value that the stand-in for a power's infinite slope has entered."""
+    return steep**0.8
+
+
 def report_steepness(
     values: PyTree, problem: Problem, steep: float, rank: int
 ) -> PyTree:
@@ -114,7 +119,9 @@ def report_steepness(
     if steep == math.inf:
         return values
     sizes = jax.tree.map(lambda x: abs(x).astype(float), values)
-    capped = jax.tree.map(lambda x: jnp.where(x > steep**0.8, jnp.inf, 0), sizes)
+    capped = jax.tree.map(
+        lambda x: jnp.where(x > as_if_infinite(steep), jnp.inf, 0), sizes
+    )
     sound = jnp.full((1,) * rank, OK, jnp.int32)
     status = fail_if(sound, check_finite(sound, capped, rank) != OK, STEEP)
     return report(values, status, jnp.zeros((), problem.dtype), "derivative", problem)

@@ -1,7 +1,8 @@
 """What counts as small: the scales by which errors in derivatives are judged."""
 
 import dataclasses
-from typing import Any
+import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._problem.flatten import pack
 from .._problem.problem import Problem
 from .._problem.stepping import Stepping
+from .._tracing.closures import Traced
 from .._tracing.kinks import crosses_kink
+from .failures import as_if_infinite
 
 # The tolerance for a step across a kink, which only guards against gross errors.
 _ACROSS_KINKS = 0.03
@@ -50,13 +53,18 @@ def probe_direction(
 
 
 def error_ratio(
-    stepping: Stepping, errors: PyTree, before: PyTree, after: PyTree, scales: PyTree
+    problem: Problem, errors: PyTree, before: PyTree, after: PyTree, scales: PyTree
 ) -> Float[Array, ""]:
     """The worst block's root-mean-square error, in the derivatives' tolerances."""
-    rtol, atol = stepping.derivative_tolerances
+    stepping, field = problem.stepping, cast(Traced, problem.field)
+    (rtol, atol), infinite = stepping.derivative_tolerances, as_if_infinite(field.steep)
 
     def square(error: Array, before: Array, after: Array, scale: Array) -> Array:
         size = jnp.maximum(abs(before), abs(after))
+        if infinite < math.inf:
+            # No step mends an infinite slope. It is reported if a result needs it.
+            counts = (size <= infinite) | ~jnp.isfinite(size)
+            error, size = jnp.where(counts, error, 0), jnp.where(counts, size, 0)
         # An entry may be a sum that cancels, so it need not beat its block's rounding.
         floor = 4 * stepping.epsilon * jnp.max(size / scale, initial=0)
         floor += atol + jnp.finfo(size.dtype).tiny ** 0.5
@@ -115,7 +123,7 @@ def excusing_jumps(problem: Problem, ratio: Array, t0: Array, t1: Array) -> Arra
     A derivative may be zero until a jump in time, and so large after it that no step
     meets `atol`. The step then errs no more than rounding the jump's time would.
     """
-    field: Any = problem.field
+    field = cast(Traced, problem.field)
     *params, t, y = field.jaxpr.invars
     in_time = dataclasses.replace(
         field, jaxpr=field.jaxpr.replace(invars=[*params, y, t])

@@ -173,3 +173,21 @@ def test_a_derivative_that_is_truly_infinite_is_refused():
 
     with pytest.raises(Exception, match="derivative is infinite"):
         jax.block_until_ready(jax.jit(jax.grad(loss))(0.0))
+
+
+def test_an_infinite_slope_in_y0_counts_only_where_it_is_needed():
+    def end(x):
+        def field(y, t):
+            return jnp.stack([jnp.sqrt(y[1]), x[1]])
+
+        y0 = jnp.stack([0.0, x[0]])
+        return by_odeint(field, y0, TS + 1, tol=1e-8)[-1, 0]
+
+    @jax.jit
+    def slopes(directions):
+        x = jnp.array([0.0, 4.0])
+        return jax.vmap(lambda v: jax.jvp(end, (x,), (v,))[1])(directions)
+
+    assert_close(slopes(np.array([[0.0, 6], [0, 12]])), np.array([1.0, 2]), 1e-5)
+    with pytest.raises(Exception, match="derivative is infinite"):
+        slopes(np.eye(2)).block_until_ready()

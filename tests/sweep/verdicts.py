@@ -23,6 +23,16 @@ def _may_stall(program, seed):
     )
 
 
+def _starts_under_a_root(program, seed):
+    return program.field == "roots" and "from zero" in traits_of(program, seed)
+
+
+def _moves_a_zero(program, seed):
+    """`scan` differentiates in its carry, though it then drops the first one's."""
+    moves_y0 = program.free != "parameters" or program.context == "scan"
+    return moves_y0 and _starts_under_a_root(program, seed)
+
+
 # Documented messages, and when each is true. On any other draw it is a false alarm.
 REFUSALS = {
     "HessianAdjoint does not support": lambda program, seed: (
@@ -30,15 +40,12 @@ REFUSALS = {
     ),
     "had drifted away from the known states": lambda program, seed: program.reverses,
     "integrates the states in reverse": lambda program, seed: (
-        program.reverses and FIELDS[program.field].stiff
+        program.reverses
+        and (FIELDS[program.field].stiff or _starts_under_a_root(program, seed))
     ),
     "reached the maximum number of solver steps": _may_stall,
-    "met step size underflow": _may_stall,
-    "is infinite": lambda program, seed: (
-        program.field == "roots"
-        and program.free != "parameters"
-        and "from zero" in traits_of(program, seed)
-    ),
+    "met step size underflow": lambda *draw: _moves_a_zero(*draw) or _may_stall(*draw),
+    "is infinite": _moves_a_zero,
     "the vector field switches in time": lambda program, seed: (
         program.route == "fd" and FIELDS[program.field].jumps
     ),

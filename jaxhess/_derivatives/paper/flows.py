@@ -102,7 +102,7 @@ def attempt(
         trial = in_one_kernel(lambda: explicit_step(tableau, rate, z0, h, None))
     z1, finite = restore(trial.y), jnp.isfinite(trial.y).all()
     scales = jax.tree.map(lambda _: 1, z1) if scales is None else scales
-    ratio = error_ratio(stepping, restore(trial.error), flow.z, z1, scales)
+    ratio = error_ratio(problem, restore(trial.error), flow.z, z1, scales)
     if stepping.adaptive:
         ratio = excusing_jumps(problem, ratio, flow.t, t1)
         accepted = finite & (ratio <= 1)
