@@ -67,8 +67,9 @@ def unrolled(program, constants, inputs):
         info = jax.tree.map(lambda x: x[i], dense)
         return solver.interpolation_cls(t0=ts[i], t1=ts[i + 1], **info).evaluate(t)
 
-    between = stacked(jax.vmap(read)(inputs.times[1:-1]))
-    return jnp.vstack([inputs.y0, between, stacked(y1)])
+    ys = jnp.vstack([inputs.y0, stacked(jax.vmap(read)(inputs.times[1:]))])
+    # An interpolant need not end where its step does.
+    return ys.at[-1].set(stacked(y1)) if program.saveat == "t1" else ys
 
 
 def _rate(program, constants, params):
@@ -88,7 +89,8 @@ def of_the_ode(program, seed):
 
 def of_the_steps(program, seed):
     shared = {x: getattr(program, x) for x in ("field", "solver", "controller")}
-    return _expected(unrolled, Program(**shared), program, seed)
+    saveat = "ts" if program.saveat in ("ts", "fn") else "t1"
+    return _expected(unrolled, Program(**shared, saveat=saveat), program, seed)
 
 
 def _expected(oracle, shared, program, seed):
