@@ -32,7 +32,7 @@ def central_difference(
     """H e for a unit vector e, where `here` is the gradient at x."""
     root, size = jnp.finfo(x.dtype).eps.item() ** (1 / 3), jnp.abs(x @ e)
     # In float32, even a smooth gradient bends by about `root` over a step.
-    most = max(1e-3, 10 * root)
+    most = max(3e-3, 10 * root)
 
     def attempt(best: _Difference, length: Array) -> tuple[_Difference, None]:
         def improved() -> _Difference:

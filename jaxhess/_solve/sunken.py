@@ -16,6 +16,7 @@ from .._problem.problem import Problem
 from .._tracing.kernels import in_one_kernel
 from .._tracing.rows import row, with_row
 from .attempts import Run
+from .runge_kutta import Trial
 from .schemes import derivative_scheme
 from .tolerances import fair_part
 from .windows import Window
@@ -42,12 +43,12 @@ def shadow(
     def take_step(i: Array, gaps: Array) -> Array:
         span, y, memory, _ = row(window.steps, i)
         memory = memory if scheme.resumes else None
-        (moved, _, error, _), _ = scheme.step(
-            span, problem.inputs, y + row(gaps, i), memory
-        )
-        end = jnp.where(i + 1 < window.length, row(window.steps.y, i + 1), after.y)
-        beyond_rtol = abs(error) > 10 * problem.stepping.rtol * abs(end)
-        gap = moved - end + jnp.where(beyond_rtol, error, 0)
+
+        def step(y: Array) -> Trial:
+            return Trial(*scheme.step(span, problem.inputs, y, memory)[0])
+
+        both = jax.vmap(step)(jnp.stack([y, y + row(gaps, i)]))
+        gap = _next_gap(problem, y, row(gaps, i), both)
         # A shadow that strays from the field's domain starts again.
         return with_row(gaps, i + 1, jnp.where(jnp.isfinite(gap), gap, 0))
 
@@ -66,6 +67,22 @@ def shadow(
 
     due = after.sunk
     return jax.lax.cond(eqxi.unvmap_any(due), follow, lambda: (gap, doubt))
+
+
+def _next_gap(
+    problem: Problem, y: Array, gap: Array, both: Trial
+) -> Float[Array, " dim"]:
+    """`both` holds the solve's step, and the shadow's."""
+    (end, moved), (error, shadowed) = both.y, both.error
+    carried = moved - end
+    new = jnp.where(abs(error) > 10 * problem.stepping.rtol * abs(end), error, 0)
+    # Where stability limits the steps, each estimate shows the same error again, and
+    # the controller keeps that from outgrowing the state.
+    again = abs(shadowed - error) > abs(gap) / 2
+    most = abs(gap) * jnp.fmax(abs(end / y), 1)
+    held = jnp.clip(carried, -most, most)
+    larger = jnp.where(abs(held) > abs(new), held, new)
+    return jnp.where(again, larger, carried + new)
 
 
 def warn_if_leaned_on(

@@ -52,6 +52,17 @@ def test_the_derivative_of_a_solution_that_rests_below_atol(mode):
     assert_close(settled(jax.jit(mode(end)), 1.0), expected, 1e-3)
 
 
+def test_steps_that_stability_limits_are_not_warned_of():
+    def loss(k):
+        def field(y, t):
+            return jnp.stack([500 * (0.75 * y[1] ** 2 - y[0]) + y[1], -k * y[1]])
+
+        y0 = jnp.array([0.5, 0.7])
+        return jaxhess.odeint(field, y0, [0.0, 2.0], rtol=1e-4, atol=1e-4)[-1].sum()
+
+    assert_close(settled(jax.jit(jax.grad(loss)), 1.3), np.array(-0.11236), 1e-2)
+
+
 def test_growth_from_a_sunken_state_is_warned_of():
     def loss(r):
         ys = jaxhess.odeint(lambda y, t: r * y * (1 - y), 1e-10, [0.0, 23.0])

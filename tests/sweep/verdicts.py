@@ -49,6 +49,9 @@ REFUSALS = {
     "the vector field switches in time": lambda program, seed: (
         program.route == "fd" and FIELDS[program.field].jumps
     ),
+    "too rough": lambda program, seed: (
+        program.route == "fd" and not program.fixed_steps
+    ),
     "`atol`": lambda program, seed: "below atol" in traits_of(program, seed),
 }
 
