@@ -10,7 +10,7 @@ from .._derivatives.paper.drift import record_drift
 from .._problem.problem import Problem
 from .._solve.tape import Tape
 from .._solve.tolerances import with_atol_cap
-from .._tracing.kinks import _warned, switches_in_time
+from .._tracing.kinks import forget_warnings, switches_in_time
 from . import options
 from .primitive import attach
 
@@ -24,7 +24,7 @@ _UNDECLARED = (
 def differentiable(problem: Problem, tape: Tape) -> Float[Array, "outputs dim"]:
     """The tape's outputs. It is not jitted, so that every call may warn of kinks."""
     chosen = options.current.value
-    _warned.pop(problem.field, None)
+    forget_warnings(problem.field)
     problem = with_atol_cap(problem, tape.ys)
     if chosen.measure_drift:
         record_drift(jax.lax.stop_gradient(problem), tape)

@@ -32,7 +32,7 @@ class Traced:
     @property
     def steep(self) -> float:
         """What stands in for the infinite slopes of its powers, if it has any."""
-        powers = filter(may_be_steep, operations(self.jaxpr))
+        powers: Any = filter(may_be_steep, operations(self.jaxpr))
         return min((steep(x.outvars[0].aval.dtype) for x in powers), default=math.inf)
 
     def __call__(self, *arguments: PyTree) -> Any:

@@ -4,8 +4,10 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optimistix as optx
 import pytest
 from helpers import by_diffrax, by_odeint, every_route
+from jax.experimental.ode import odeint as jax_odeint
 
 import jaxhess
 
@@ -82,6 +84,76 @@ def test_smooth_functions_and_kinks_in_time_alone_pass():
         return jax.lax.cond(t > 0.2, lambda: rate * jnp.maximum(t, 0.3), lambda: y)
 
     assert kink_warnings(field) == []
+
+
+def root_find(y, t, p):
+    newton = optx.Newton(1e-10, 1e-10)
+    return optx.root_find(lambda z, y: z**3 + z - p * y, newton, y, y).value
+
+
+def nested(solve, inner=jnp.sin):
+    return lambda y, t, p: solve(lambda z, s: p * inner(z), y, GRID[:2])[-1]
+
+
+def stock(field, y, ts):
+    term, controller = (
+        diffrax.ODETerm(lambda t, y, _: field(y, t)),
+        diffrax.PIDController(1e-6, 1e-6),
+    )
+    options = {"stepsize_controller": controller, "adjoint": diffrax.DirectAdjoint()}
+    return diffrax.diffeqsolve(term, diffrax.Heun(), *ts, None, y, **options).ys
+
+
+def spline(y, t, p):
+    coefficients = diffrax.backward_hermite_coefficients(GRID, p * GRID**2)
+    return y * diffrax.CubicInterpolation(GRID, coefficients).evaluate(y[0] ** 2)
+
+
+def pulsed(y, t):
+    return jnp.where(t < 0.5, y, jnp.maximum(t, 0.7) * y)
+
+
+SMOOTH = {
+    "LayerNorm": lambda y, t, p: eqx.nn.LayerNorm(2)(p * y),
+    "error_if": lambda y, t, p: p * eqx.error_if(y, (abs(y) > 9).any(), "too large"),
+    "pinv": lambda y, t, p: jnp.linalg.pinv(jnp.diag(y) + p) @ y,
+    "lstsq": lambda y, t, p: jnp.linalg.lstsq(jnp.diag(y) + p, y)[0],
+    "i0": lambda y, t, p: jnp.i0(p * y) + jax.scipy.special.i0(y),
+    "root find": root_find,
+    "nested solve": nested(jaxhess.odeint),
+    "nested solve of JAX's": nested(jax_odeint),
+    "nested solve of diffrax's": nested(stock),
+    "CubicInterpolation": spline,
+    "scan": lambda y, t, p: jax.lax.fori_loop(0, 2, lambda _, y: pulsed(y, t), p * y),
+    "checkpoint": lambda y, t, p: jax.checkpoint(pulsed)(p * y, t),
+    "power": lambda y, t, p: (1 + y**2) ** p + (2 + y) ** 1.5,
+}
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_smooth_code_that_compares_inside_passes(name):
+    assert kink_warnings(SMOOTH[name]) == []
+
+
+HIDDEN = {
+    "nested solve of JAX's": nested(jax_odeint, jnp.abs),
+    "root find": lambda y, t, p: root_find(jnp.abs(y), t, p),
+    "checkpoint": lambda y, t, p: jax.checkpoint(jnp.abs)(p * y),
+    "LayerNorm": lambda y, t, p: eqx.nn.LayerNorm(2)(jnp.abs(p * y)),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_a_kink_in_or_before_such_code_is_found(name):
+    assert "`abs`" in kink_warnings(HIDDEN[name])[0]
+
+
+def test_a_nested_solve_warns_of_its_own_kink():
+    def end(p):
+        return by_odeint(nested(jaxhess.odeint, jnp.abs), 0.5, GRID[:2], p)[-1]
+
+    with pytest.warns(jaxhess.KinkWarning, match="`abs`"):
+        jax.jit(jax.hessian(end)).lower(0.5)
 
 
 def test_a_gradient_does_not_warn():
