@@ -90,18 +90,25 @@ def _linearise(model: OfVector, loss: Scalar, point: Array) -> tuple[Linear, Lin
     return push, jax.linearize(slope, flat)[1]
 
 
-def _columns(push: Linear, point: Array) -> Float[Array, "inputs outputs"]:
+def _columns(
+    push: Linear, bend: Linear, point: Array
+) -> Float[Array, "inputs outputs"]:
     """Jᵀ, by whichever mode takes fewer directions."""
     outputs = jax.eval_shape(push, point)
     if point.size <= outputs.size:
-        return jax.vmap(push)(jnp.eye(point.size, dtype=point.dtype))
-    units = jnp.eye(outputs.size, dtype=outputs.dtype)
-    return jax.vmap(partial(_pull, push, point))(units).T.astype(outputs.dtype)
+        columns = jax.vmap(push)(jnp.eye(point.size, dtype=point.dtype))
+    else:
+        units = jnp.eye(outputs.size, dtype=outputs.dtype)
+        columns = jax.vmap(partial(_pull, push, point))(units).T.astype(outputs.dtype)
+    # Only a cotangent tells a solve that the loss leans on a state below `atol`. XLA
+    # keeps this one's warning, and drops its pass, of which no entry is read.
+    shown = _pull(push, point, bend(columns.sum(axis=0)))
+    return columns + shown[:0].sum().astype(columns.dtype)
 
 
 def _matrix(model: OfVector, loss: Scalar, point: Array) -> PyTree:
     push, bend = _linearise(model, loss, point)
-    columns, like = _columns(push, point), model.coordinates.like
+    columns, like = _columns(push, bend, point), model.coordinates.like
     matrix = _matmul(columns, jax.vmap(bend)(columns).T)
     return nest((matrix + matrix.T)[None] / 2, 0.0, like, like)
 
@@ -109,7 +116,7 @@ def _matrix(model: OfVector, loss: Scalar, point: Array) -> PyTree:
 def _product(model: OfVector, loss: Scalar, point: Array) -> Linear:
     push, bend = _linearise(model, loss, point)
     if point.size * jax.eval_shape(push, point).size <= _SMALL_JACOBIAN:
-        push = partial(_matmul, _columns(push, point).T)
+        push = partial(_matmul, _columns(push, bend, point).T)
     return stage(partial(_sandwich, push, bend), point, order=0)
 
 

@@ -32,6 +32,17 @@ def test_a_loss_that_magnifies_a_sunken_state_is_warned_of():
         settled(decay_hessian, 1.4e-8, 0.0)
 
 
+def test_gauss_newton_warns_too():
+    def model(k):
+        return jaxhess.odeint(lambda y, t: -k * y, 1.0, TS)
+
+    def loss(ys):
+        return jnp.sum((jnp.log(ys) + 0.6 * TS) ** 2) / 2
+
+    with pytest.warns(UserWarning, match="`atol`"):
+        settled(jaxhess.gauss_newton(model, loss), 0.7)
+
+
 def test_the_remedy_gives_the_right_value():
     assert_close(settled(decay_hessian, 1e-18, 0.0), np.array(1400.0), 1e-5)
 
