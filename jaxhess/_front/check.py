@@ -1,21 +1,24 @@
 """`check`: a function's derivatives against finite differences."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._derivatives.paper import drift
 from .._rules import options
 from .caching import call_compiled
+from .lengths import input_lengths
 from .vectors import OfVector, vectorise
 
 _ALL_COMPONENTS_UP_TO, _RANDOM_DIRECTIONS = 32, 8
-# No one step suits every function: the solver's noise spoils short ones.
-_STEPS = (1e-4, 1e-3, 1e-5, 1e-2, 1e-6, 1e-7, 1e-8, 1e-9)
+# No one step suits every function: the solver's noise spoils short ones. Each round has
+# three, as exponents of 2 in each input's own length, so that x ± h is exact.
+_ROUNDS = ((-13, -11, -9), (-7, -5, -3), (-15, -17, -19), (-22, -26, -30), (2, 7, 12))
 
 Matrix = Float[np.ndarray, "directions inputs"]
 
@@ -73,7 +76,7 @@ def check(
 ) -> Report:
     """Compare the gradient and Hessian of `fun` at `x` with central differences.
 
-    Call it outside `jit`.
+    Call it outside `jit`. The inputs' units do not matter.
 
     Args:
         fun: A scalar function.
@@ -87,79 +90,111 @@ def check(
         A report that prints as a table, and is true if the check passed.
     """
     flat_fun, point = vectorise(fun, x)
-    point = np.asarray(point)
     if tolerance is None:
         tolerance = 1e-4 if point.dtype == np.float64 else 1e-2
-    basis, description = _basis(point, directions)
-
-    def call(fn: Callable[..., Any], *args: Any, **chosen: Any) -> Any:
-        with options.changed(**chosen):
-            return jax.device_get(call_compiled(fn, flat_fun, *args))
-
+    basis, description = _basis(point.size, directions)
     drift.recorded.clear()
-    call(_value, point, measure_drift=True)
+    with options.changed(measure_drift=True):
+        value = call_compiled(_value, flat_fun, point)
     jax.effects_barrier()
-    gradient, products = call(_derivatives, point, basis)
-    slopes, projected = basis @ gradient, basis @ products.T
-    products = products * np.maximum(np.abs(point), 1)
-    # Either may vanish, at a minimum or for a linear function. The other scales it.
-    peaks = np.array([np.abs(slopes).max(), np.abs(products).max()])
-    scales = np.maximum(
-        np.maximum(peaks, 1e-3 * peaks[::-1]), np.finfo(point.dtype).tiny
+    lengths, level = input_lengths(flat_fun, point, value)
+    vectors = jnp.asarray(basis * lengths, point.dtype)
+    # From here on, each input is measured in its own length.
+    gradient, products = (
+        np.asarray(part, float) * lengths
+        for part in call_compiled(_derivatives, flat_fun, point, vectors)
     )
+    claimed = np.column_stack([basis @ gradient, products])
+    scales = _scales(claimed, level)
 
-    def errors_along(v: np.ndarray, slope: float, product: np.ndarray) -> np.ndarray:
-        best = np.full(2, np.inf)
-        for step in _STEPS:
-            above, below = (
-                call(_value_and_grad, point + h * v, may_throw=False)
-                for h in (step, -step)
-            )
-            value, gradient = (
-                (a - b) / (2 * step) for a, b in zip(above, below, strict=True)
-            )
-            gradient = gradient * np.maximum(np.abs(point), 1)
-            misses = np.array([abs(value - slope), np.abs(gradient - product).max()])
-            best = np.fmin(best, misses / scales)
-            if best.max() < tolerance / 100:
-                break
-        return best
+    best = np.full((len(basis), 2), np.inf)
+    for exponents in _ROUNDS:
+        steps = 2.0 ** np.array(exponents)
+        found, rounding = _differences(flat_fun, point, vectors, steps, lengths)
+        misses = np.abs(found - claimed)
+        # Agreement proves nothing at a step that is lost in rounding, or so long that
+        # any bounded function looks flat.
+        misses = np.maximum(misses, rounding) * np.maximum(steps, 1)[:, None, None]
+        errors = misses / scales
+        errors = np.stack([errors[..., 0], errors[..., 1:].max(axis=-1)], axis=-1)
+        best = np.fmin(best, np.fmin.reduce(errors))
+        if best.max() < tolerance / 10:
+            break
 
-    errors = np.max(list(map(errors_along, basis, slopes, products)), axis=0)
-    asymmetry = np.abs(projected - projected.T).max() / max(
-        np.abs(projected).max(), scales[1]
-    )
-    worst_drift = max(drift.recorded, default=None)
+    projected = products @ basis.T
+    rows = np.maximum(scales[:, 1:].max(axis=1), np.abs(projected).max(axis=1)) ** 0.5
+    asymmetry = np.max(np.abs(projected - projected.T) / np.outer(rows, rows))
     return Report(
-        gradient_error=float(errors[0]),
-        hessian_error=float(errors[1]),
+        gradient_error=float(best[:, 0].max()),
+        hessian_error=float(best[:, 1].max()),
         asymmetry=float(asymmetry),
-        drift=worst_drift,
+        drift=max(drift.recorded, default=None),
         tolerance=tolerance,
         directions=description,
     )
 
 
-def _basis(point: np.ndarray, count: int | None) -> tuple[Matrix, str]:
-    """Directions in the scale of the point, and a name for them."""
-    if count is None and point.size <= _ALL_COMPONENTS_UP_TO:
-        basis, description = np.eye(point.size), "all components"
-    elif (count := _RANDOM_DIRECTIONS if count is None else count) > 0:
-        basis = np.random.default_rng(0).normal(size=(count, point.size))
-        description = f"{count} random directions"
-    else:
+def _basis(size: int, count: int | None) -> tuple[Matrix, str]:
+    """Directions, and a name for them. Their entries have few binary digits."""
+    if count is None and size <= _ALL_COMPONENTS_UP_TO:
+        return np.eye(size), "all components"
+    if (count := _RANDOM_DIRECTIONS if count is None else count) <= 0:
         raise ValueError(
             f"`directions` must be a positive integer or None, not {count}."
         )
-    return (basis * np.maximum(np.abs(point), 1)).astype(point.dtype), description
+    basis = np.random.default_rng(0).choice([-1, -0.5, 0.5, 1], size=(count, size))
+    return basis, f"{count} random directions"
+
+
+def _scales(claimed: Matrix, level: float) -> Matrix:
+    """What each error is relative to. A row holds a slope, then a product.
+
+    An input that moves the function by more than `level` answers for its own errors, so
+    that it cannot hide those of the others.
+    """
+    slopes, products = np.abs(claimed[:, 0]), np.abs(claimed[:, 1:])
+
+    def floored(sizes: np.ndarray, other: np.ndarray) -> np.ndarray:
+        # Either may vanish, at a minimum or for a linear function. The other scales it.
+        sizes = np.maximum(sizes, 1e-3 * other)
+        return np.maximum(sizes, min(sizes.max(), level) or 1e-3 * level)
+
+    rows = floored(products.max(axis=1), slopes)
+    columns = np.maximum(products.max(axis=0), rows.min())
+    return np.column_stack([floored(slopes, rows), np.outer(rows**0.5, columns**0.5)])
+
+
+def _differences(
+    fun: OfVector, point: Array, vectors: Array, steps: np.ndarray, lengths: np.ndarray
+) -> tuple[Float[np.ndarray, "steps directions inputs+1"], np.ndarray]:
+    """Central differences of the value and of the gradient, and their rounding."""
+    signed = jnp.asarray([steps, -steps], point.dtype)
+    # What a solve has to say of these other points would only mislead.
+    with options.changed(may_throw=False), warnings.catch_warnings(action="ignore"):
+        values, gradients = call_compiled(_around, fun, point, vectors, signed)
+        jax.block_until_ready(gradients)
+    above, below = np.concatenate(
+        [np.asarray(values, float)[..., None], np.asarray(gradients) * lengths], axis=-1
+    )
+    widths = 2 * steps[:, None, None]
+    eps = max(float(jnp.finfo(x.dtype).eps) for x in (values, *fun.coordinates.shapes))
+    with np.errstate(invalid="ignore"):
+        found = np.where(widths > 4 * eps, (above - below) / widths, np.nan)
+        return found, np.where(above == below, eps * np.abs(above) / widths, 0)
 
 
 def _value(fun: OfVector, point: Array) -> Array:
     return fun(point)
 
 
-def _value_and_grad(fun: OfVector, point: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(fun)(point)
+def _around(
+    fun: OfVector, point: Array, vectors: Array, steps: Array
+) -> tuple[Array, Array]:
+    """The values and gradients at each of the steps along each of the vectors."""
+    points = point[None, None] + steps.reshape(-1, 1, 1) * vectors[None]
+    found = jax.lax.map(jax.value_and_grad(fun), points.reshape(-1, point.size))
+    shape = *steps.shape, len(vectors)
+    return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)
 
 
 def _derivatives(fun: OfVector, point: Array, basis: Array) -> tuple[Array, Array]:

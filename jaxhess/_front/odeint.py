@@ -144,7 +144,7 @@ def _solve(
     times: Float[Array, " times"],
     args: list[Array],
     solver: diffrax.AbstractSolver,
-    controller: diffrax.PIDController,
+    controller: Any,
     max_steps: float,
     derivative_tol: float | None,
     states: States,

@@ -108,7 +108,7 @@ def report(
 
 
 def as_if_infinite(steep: float) -> float:
-    """The size of a value that the stand-in for a power's infinite slope has entered."""
+    """How large a value is once the stand-in for an infinite slope has entered it."""
     return steep**0.8
 
 

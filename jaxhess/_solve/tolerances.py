@@ -21,7 +21,7 @@ from .failures import as_if_infinite
 _ACROSS_KINKS = 0.03
 # A state is watched while it is within so many times `atol` of zero.
 _SUNKEN = 100
-# If all states always are, the derivatives' `atol` is at most this share of the largest.
+# If all states always are, the derivatives' `atol` is at most this share of the peak.
 _OF_THE_PEAK = 1e-4
 
 

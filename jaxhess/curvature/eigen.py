@@ -1,7 +1,8 @@
-"""Eigenvalues of a Hessian, each with an estimate of its error.
+"""A Hessian's eigenvalues in natural units, each with an estimate of its error.
 
-The estimate is the change from a second evaluation at other tolerances. That covers
-the forward solve's error too, which no test on the matrix alone could see.
+The estimate is the change under further evaluations: at other tolerances, with other
+rounding, and at the stationary point nearby. That covers the forward solve's error too,
+which no test on the matrix alone could see.
 """
 
 from contextlib import AbstractContextManager
@@ -12,14 +13,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._front.hessian import hessian, value_grad_hessian
+from .._front.hessian import value_grad_hessian
 from .._front.overrides import override
 from .._front.vectors import OfVector
+from .scaling import Matrix, natural_units
 
 # The second evaluation has an error of its own.
 SAFETY = 3
 # How near, relative to its size, a point must be to stand for a stationary one.
 _NEAR = 1e-3
+# The most that the scaled Hessian may change on the way there.
+_ALIKE = 0.03
 
 
 class Eigen(NamedTuple):
@@ -28,35 +32,47 @@ class Eigen(NamedTuple):
     errors: Float[Array, " count"]
 
 
+class Sample(NamedTuple):
+    gradient: Float[Array, " size"]
+    hessian: Matrix
+
+
 class Expansion(NamedTuple):
-    """A function to second order, in the coordinates `scale * x`."""
+    """A function to second order."""
 
     value: Float[Array, ""]
+    hessian: Matrix
+    other: Matrix
+    """The Hessian at other tolerances, and at the stationary point if that is near."""
+    eps: float
+    scale: Float[Array, " size"]
+    """`gradient` and `eigen` are in the coordinates `scale * x`, free of units."""
     gradient: Float[Array, " size"]
     eigen: Eigen
-    scale: Float[Array, " size"]
 
 
-def expand(fun: OfVector, x: Array, *, equilibrate: bool) -> Expansion:
-    """With `equilibrate`, the Hessian is scaled to a unit diagonal: units drop out."""
-    value, gradient, first = value_grad_hessian(fun)(x)
+def expand(fun: OfVector, x: Array) -> Expansion:
+    value, gradient, hessian = value_grad_hessian(fun)(x)
     if (shape := jax.tree.map(jnp.shape, value)) != ():
         raise TypeError(f"The function must return a scalar, but returned {shape}.")
     eps = coarsest_rounding(value, *fun.coordinates.shapes)
-    nearby = _towards_stationary(x, gradient, first, eps, equilibrate)
-    with other_tolerances(eps):
-        second = hessian(fun)(jax.lax.stop_gradient(nearby))
-    eigen, scale = _compare(x, first, jax.lax.stop_gradient(second), eps, equilibrate)
-    return Expansion(value, gradient / scale, eigen, scale)
+    x, first = jax.lax.stop_gradient((x, Sample(gradient, hessian)))
+    second = _sample(fun, x, 1, eps)
+    # Other last digits, in the point and in the tangents, draw the rounding afresh.
+    redrawn = _sample(fun, x * (1 + 3 * eps), 1.37, eps)
+    scale, slope, nearby = _survey(x, first, second, redrawn, eps)
+    moved = _sample(fun, nearby, 1, eps).hessian
+    eigen, other = _compare(hessian, second.hessian, moved, scale, eps)
+    return Expansion(value, hessian, other, eps, scale, slope, eigen)
 
 
 def coarsest_rounding(*arrays: Any) -> float:
     return max(float(jnp.finfo(x.dtype).eps) for x in arrays)
 
 
-def other_tolerances(eps: float) -> AbstractContextManager[None]:
+def other_tolerances(eps: float, throw: bool = True) -> AbstractContextManager[None]:
     """Tighter ones, except in float32, whose solves often run at the tightest."""
-    return override(tolerance_factor=1 / 30 if eps < 1e-10 else 4)
+    return override(throw=throw, tolerance_factor=1 / 30 if eps < 1e-10 else 4)
 
 
 def rounding(values: Float[Array, " count"], size: int, eps: float) -> Float[Array, ""]:
@@ -64,53 +80,66 @@ def rounding(values: Float[Array, " count"], size: int, eps: float) -> Float[Arr
     return 4 * size**0.5 * eps * jnp.abs(values).max()
 
 
-@eqx.filter_jit
-def _compare(
-    x: Array, first: Array, second: Array, eps: float, equilibrate: bool
-) -> tuple[Eigen, Array]:
-    scale, noise = _scale(x, first, second, eps, equilibrate)
-    first, second = (
-        matrix / scale[None] / scale[:, None] for matrix in (first, second)
-    )
-    values, vectors = jnp.linalg.eigh(first)
-    change = jnp.abs(jnp.linalg.eigvalsh(second) - values) + noise @ vectors**2
-    errors = SAFETY * change + rounding(values, x.size, eps)
-    return Eigen(values, vectors, jax.lax.stop_gradient(errors)), scale
+def _sample(fun: OfVector, x: Array, stretch: float, eps: float) -> Sample:
+    """At other tolerances, and by way of tangents `stretch` times as long."""
+    with other_tolerances(eps, throw=False):
+        _, gradient, hessian = value_grad_hessian(_stretched)(
+            jnp.zeros_like(x), fun, x, jnp.asarray(stretch, x.dtype)
+        )
+    return jax.lax.stop_gradient(Sample(gradient / stretch**2, hessian / stretch**3))
 
 
-def _scale(
-    x: Array, first: Array, second: Array, eps: float, equilibrate: bool
-) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
-    """√|Hᵢᵢ|, and what remains of those diagonal entries that are only noise.
-
-    Such an entry belongs to a parameter that cancels out of the function, and must not
-    be blown up to 1. It changes with the tolerances, or else it is at the rounding of
-    the others, and too weak to confine its parameter to a hundred times its size.
-    """
-    if not equilibrate:
-        return jnp.ones_like(x), jnp.zeros_like(x)
-    diagonal, size = jnp.abs(jnp.diag(first)), jnp.maximum(jnp.abs(x), 1)
-    typical = jnp.max(diagonal * x**2)
-    is_noise = diagonal * size**2 <= jnp.minimum(100 * eps * typical, 1e-4)
-    is_noise |= diagonal <= SAFETY * jnp.abs(jnp.diag(second - first))
-    stand_in = jnp.where(typical > 0, typical, 1) / size**2
-    square = jnp.where(is_noise, jnp.maximum(diagonal, stand_in), diagonal)
-    return jnp.sqrt(square), jnp.where(is_noise, diagonal / square, 0)
+def _stretched(step: Array, fun: OfVector, x: Array, stretch: Array) -> Array:
+    return stretch * fun(x + stretch * step).astype(x.dtype)
 
 
 @eqx.filter_jit
-def _towards_stationary(
-    x: Array, gradient: Array, matrix: Array, eps: float, equilibrate: bool
-) -> Float[Array, " size"]:
-    """The end of Newton's step if that is very short, and otherwise `x`.
+def _survey(
+    x: Array, first: Sample, second: Sample, redrawn: Sample, eps: float
+) -> tuple[Array, Array, Array]:
+    """The scale, the gradient in it, and the point that stands for `x`."""
+
+    def noise_in(a: Array, b: Array, c: Array) -> Array:
+        # Two draws of rounding seldom share a quarter of their digits.
+        return jnp.fmax(SAFETY * jnp.abs(b - a), eps**-0.25 * jnp.abs(c - b))
+
+    noise = Sample(*map(noise_in, first, second, redrawn))
+    scale, firm = natural_units(first.hessian, noise.hessian, eps)
+    is_noise = ~firm & (jnp.abs(first.gradient) <= noise.gradient)
+    gradient = jnp.where(is_noise, 0, first.gradient)
+    # Without curvature, only the slope has the parameter's units.
+    scale = jnp.where(scale > 0, scale, jnp.where(gradient == 0, 1, jnp.abs(gradient)))
+    step = _newton_step(gradient / scale, _scaled(first.hessian, scale), eps)
+    # A parameter at zero has no size of its own, and borrows one from the others.
+    sizes = jnp.abs(scale * x)
+    sizes = jnp.maximum(sizes, jnp.minimum(sizes.max(), 10))
+    near = (jnp.abs(step) <= _NEAR * sizes).all()
+    return scale, gradient / scale, x + jnp.where(near, step / scale, 0)
+
+
+def _newton_step(gradient: Array, matrix: Matrix, eps: float) -> Float[Array, " size"]:
+    """It leaves the flat directions alone.
 
     A symmetry makes an eigenvalue vanish only where the gradient does. So the rounding
     of a minimum, or an optimiser's last residual, is part of that eigenvalue's error.
     """
-    scale, _ = _scale(x, matrix, matrix, eps, equilibrate)
-    values, vectors = jnp.linalg.eigh(matrix / scale[None] / scale[:, None])
-    peak = jnp.abs(values).max()
-    damped = values / peak / ((values / peak) ** 2 + eps**0.8)
-    step = -vectors @ (gradient / scale @ vectors / peak * damped) / scale
-    sizes = jnp.minimum(jnp.maximum(jnp.abs(x), 1), jnp.abs(scale * x).max() / scale)
-    return x + jnp.where((jnp.abs(step) <= _NEAR * sizes).all(), step, 0)
+    values, vectors = jnp.linalg.eigh(matrix)
+    damped = values / (values**2 + eps**0.8 * jnp.max(values**2))
+    return -vectors @ (gradient @ vectors * damped)
+
+
+@eqx.filter_jit
+def _compare(
+    first: Matrix, second: Matrix, moved: Matrix, scale: Array, eps: float
+) -> tuple[Eigen, Array]:
+    # A step that changes the Hessian much was not short, whatever its length.
+    alike = jnp.abs(_scaled(moved - second, scale)).max() <= _ALIKE
+    moved = jnp.where(alike, moved, second)
+    values, vectors = jnp.linalg.eigh(_scaled(first, scale))
+    change = jnp.abs(jnp.linalg.eigvalsh(_scaled(moved, scale)) - values)
+    errors = SAFETY * change + rounding(jnp.append(values, 1.0), scale.size, eps)
+    return Eigen(values, vectors, jax.lax.stop_gradient(errors)), moved
+
+
+def _scaled(matrix: Matrix, scale: Array) -> Matrix:
+    return matrix / scale[None] / scale[:, None]

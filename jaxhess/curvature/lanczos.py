@@ -1,6 +1,6 @@
 """A few eigenvalues of a Hessian from its products, by matfree's Lanczos iteration."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,9 @@ Which = Literal["magnitude", "largest", "smallest", "both"]
 
 # The relative residual below which more iterations are not called for.
 _CONVERGED = 0.01
+# The ratio of curvatures at which more iterations are no remedy.
+_BADLY_SCALED = 1e-12
+_PROBES = 4
 
 
 def extreme_indices(
@@ -31,19 +34,27 @@ def extreme_indices(
 
 def lanczos(
     fun: OfVector, x: Array, k: int, which: Which, iterations: int
-) -> tuple[Eigen, Bool[Array, " k"]]:
-    """The eigenpairs, and whether each has converged.
+) -> tuple[Eigen, Bool[Array, " k"], Bool[Array, ""]]:
+    """The eigenpairs, whether each has converged, and whether bad scaling spoils any.
 
     An error is the residual at other tolerances, so it covers convergence too.
     """
     eps = coarsest_rounding(*fun.coordinates.shapes)
-    values, rows, left, floor = _ritz_pairs(
-        hessian_operator(fun, x), k, which, iterations, eps
-    )
+    ritz = _ritz_pairs(hessian_operator(fun, x), k, which, iterations, eps)
     with other_tolerances(eps):
-        residuals = _residuals(hessian_operator(fun, x), values, rows)
-    converged = left <= jnp.maximum(_CONVERGED * jnp.abs(values), residuals / 2) + floor
-    return Eigen(values, rows.T, SAFETY * residuals + floor), converged
+        return _judge(hessian_operator(fun, x), ritz)
+
+
+class _Ritz(NamedTuple):
+    unit: Float[Array, ""]
+    """That of the other fields, in which squares neither overflow nor vanish."""
+    values: Float[Array, " k"]
+    rows: Float[Array, "k size"]
+    left: Float[Array, " k"]
+    """The residuals that stopping left."""
+    floor: Float[Array, ""]
+    probes: Float[Array, "probes size"]
+    images: Float[Array, "probes size"]
 
 
 @eqx.filter_jit
@@ -53,15 +64,17 @@ def _ritz_pairs(
     which: Which,
     iterations: int,
     eps: float,
-) -> tuple[Array, Array, Array, Array]:
-    """Values, vectors as rows, the residuals left by stopping, and the noise's."""
+) -> _Ritz:
     like = operator.in_structure()
     start, noise = jax.random.normal(jax.random.key(0), (2, like.size), like.dtype)
     level, least = 100 * eps, float(jnp.finfo(like.dtype).tiny) ** 0.4
+    probes = jax.random.normal(jax.random.key(1), (_PROBES, like.size), like.dtype)
+    probed = jax.lax.stop_gradient(jax.lax.map(operator.mv, probes))
+    unit = jnp.where(probed.any(), jnp.abs(probed).max(), 1)
 
     def product(v: Array) -> Array:
         # Noise just above rounding gives new directions once a low rank has run out.
-        image = operator.mv(v)
+        image = operator.mv(v) / unit
         return image + (level * jnp.linalg.norm(image) + least) * noise * jnp.roll(v, 1)
 
     basis, small, rest, _ = decomp.tridiag_sym(iterations, custom_vjp=False)(
@@ -71,12 +84,31 @@ def _ritz_pairs(
     chosen = extreme_indices(values, k, which)
     left = jnp.linalg.norm(rest) * jnp.abs(vectors[-1, chosen])
     floor = 2 * (level * jnp.abs(values).max() + least)
-    return values[chosen], vectors[:, chosen].T @ basis, left, floor
+    rows = vectors[:, chosen].T @ basis
+    return _Ritz(unit, values[chosen], rows, left, floor, probes, probed / unit)
 
 
 @eqx.filter_jit
-def _residuals(
-    operator: lx.AbstractLinearOperator, values: Array, rows: Float[Array, "k size"]
-) -> Float[Array, " k"]:
-    images = jax.lax.map(operator.mv, rows)
-    return jnp.linalg.norm(images - values[:, None] * rows, axis=1)
+def _judge(other: lx.AbstractLinearOperator, ritz: _Ritz) -> tuple[Eigen, Array, Array]:
+    images = jax.lax.map(other.mv, jnp.vstack([ritz.rows, ritz.probes])) / ritz.unit
+    images, probed = images[:-_PROBES], images[-_PROBES:]
+    residuals = jnp.linalg.norm(images - ritz.values[:, None] * ritz.rows, axis=1)
+    errors, sizes = SAFETY * residuals + ritz.floor, jnp.abs(ritz.values)
+    converged = ritz.left <= jnp.maximum(_CONVERGED * sizes, residuals / 2) + ritz.floor
+    weakest = _weakest_curvature(ritz.images, probed)
+    vague = errors > _CONVERGED * sizes
+    # What looks like zero may then be a sound parameter's curvature, in small units.
+    hidden = vague & converged & (weakest < 10 * errors)
+    swamped = hidden | (vague & (weakest < _BADLY_SCALED))
+    eigen = Eigen(ritz.values * ritz.unit, ritz.rows.T, errors * ritz.unit)
+    return eigen, converged & ~(hidden & (sizes <= errors)), swamped.any()
+
+
+def _weakest_curvature(images: Array, again: Array) -> Float[Array, ""]:
+    """A bound on the least Hᵢᵢ over the largest, among rows that are more than noise.
+
+    Images of random vectors show each row's size, and Hᵢⱼ² ≤ HᵢᵢHⱼⱼ at a minimum.
+    """
+    rows = jnp.abs(images).max(axis=0)
+    firm = rows > SAFETY * jnp.abs(again - images).max(axis=0)
+    return jnp.where(firm, rows, jnp.inf).min() ** 2

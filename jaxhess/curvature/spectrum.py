@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._front.vectors import Coordinates, vectorise
+from .._front.vectors import Coordinates, OfVector, vectorise
 from .._problem.problem import check_choice
-from .._tables import Table, Tabular
-from .eigen import Eigen, expand
+from .._tables import Table, Tabular, is_traced
+from .eigen import SAFETY, Eigen, Expansion, expand
+from .graded import graded_eigh, magnitudes
 from .lanczos import Which, extreme_indices, lanczos
+
+# Up to this size, the dense matrix settles what bad scaling hides from Lanczos.
+_MOST_DENSE = 2048
 
 
 class Spectrum(Tabular):
@@ -25,10 +29,10 @@ class Spectrum(Tabular):
     error: Float[Array, " count"]
     """An estimate for each eigenvalue."""
     flat: Int[Array, ""]
-    """How many of the eigenvalues are zero to within their errors."""
+    """How many are zero to within their errors, in units that suit each input."""
     is_flat: Bool[Array, " count"]
     converged: Bool[Array, " count"]
-    """False where Lanczos stopped too soon. Such an eigenvalue is not counted flat."""
+    """False where Lanczos did not settle it. Such an eigenvalue is not counted flat."""
     _coordinates: Coordinates = eqx.field(static=True)
 
     @property
@@ -58,10 +62,13 @@ class Spectrum(Tabular):
         title = f"{values.size} of {len(vectors)} eigenvalues, {self.flat} flat"
         headings = "", "eigenvalue", "error", "largest entry", ""
         notes = []
-        if not jnp.isfinite(values).all():
+        if not jnp.isfinite(values + errors).all():
             notes.append("The Hessian is not finite here. Check the solve.")
         elif not self.converged.all():
-            notes.append("Lanczos has not converged. Raise `iterations`.")
+            notes.append(
+                "Lanczos has not converged. Raise `iterations` or, if the parameters' "
+                "units differ widely, rescale them or leave out `k`."
+            )
         return Table(title, headings, values.size, row, notes)
 
 
@@ -83,7 +90,8 @@ def spectrum(
         which: The `k` of largest "magnitude", the "largest", the "smallest", or half
             from each end for "both".
         iterations: How many products Lanczos takes, by default 5k + 40. If that is no
-            less than the size of `x`, the dense matrix is used.
+            less than the size of `x`, the dense matrix is used. So it is, outside
+            `jit` and for at most 2048 inputs, where their units defeat Lanczos.
 
     Returns:
         A result with `eigenvalues`, `eigenvectors`, `error` and `flat`.
@@ -99,11 +107,44 @@ def spectrum(
             f"`iterations` must be an integer of at least k = {k}, not {iterations!r}."
         )
     if iterations < point.size:
-        eigen, converged = lanczos(flat_fun, point, int(k), which, int(iterations))
-    else:
-        eigen = expand(flat_fun, point, equilibrate=False).eigen
-        chosen = extreme_indices(eigen.values, k, which)
-        eigen = Eigen(*(part[..., chosen] for part in eigen))
-        converged = jnp.isfinite(eigen.values)
-    is_flat = converged & (jnp.abs(eigen.values) <= eigen.errors)
-    return Spectrum(*eigen, is_flat.sum(), is_flat, converged, flat_fun.coordinates)
+        found = lanczos(flat_fun, point, int(k), which, int(iterations))
+        eigen, converged, swamped = found
+        if is_traced(swamped) or point.size > _MOST_DENSE or not swamped:
+            is_flat = converged & (jnp.abs(eigen.values) <= eigen.errors)
+            return _result(eigen, is_flat, converged, flat_fun)
+    eigen, is_flat = _in_given_units(expand(flat_fun, point))
+    chosen = extreme_indices(eigen.values, k, which)
+    eigen = Eigen(*(part[..., chosen] for part in eigen))
+    converged = jnp.isfinite(eigen.values)
+    return _result(eigen, is_flat[chosen], converged, flat_fun)
+
+
+def _result(eigen: Eigen, is_flat: Array, converged: Array, fun: OfVector) -> Spectrum:
+    return Spectrum(*eigen, is_flat.sum(), is_flat, converged, fun.coordinates)
+
+
+@eqx.filter_jit
+def _in_given_units(expansion: Expansion) -> tuple[Eigen, Bool[Array, " size"]]:
+    """The Hessian's own eigenpairs, and which are flat.
+
+    A change of units keeps the number of zero eigenvalues, so natural units count them.
+    """
+    with jax.default_matmul_precision("highest"):
+        values, vectors = graded_eigh(expansion.hessian)
+        errors = _errors(*jax.lax.stop_gradient((values, vectors)), expansion)
+    count = jnp.sum(jnp.abs(expansion.eigen.values) <= expansion.eigen.errors)
+    sizes = jax.lax.stop_gradient(jnp.abs(values))
+    is_flat = jnp.argsort(jnp.argsort(jnp.where(sizes > 0, sizes / errors, 0))) < count
+    errors = jnp.where(is_flat, jnp.maximum(errors, sizes), errors)
+    return Eigen(values, vectors, errors), is_flat
+
+
+def _errors(values: Array, vectors: Array, expansion: Expansion) -> Array:
+    """How far each eigenvalue moves in the other Hessian, to second order."""
+    other = vectors.T @ expansion.other @ vectors
+    noise = 4 * values.size**0.5 * expansion.eps * magnitudes(expansion.other, vectors)
+    moved = jnp.diag(other)
+    gaps = jnp.maximum(jnp.abs(moved[None] - moved[:, None]), noise[:, None])
+    couplings = jnp.fill_diagonal(jnp.abs(other), 0, inplace=False)
+    pushes = couplings * jnp.fmin(couplings / gaps, 1)
+    return SAFETY * (jnp.abs(moved - values) + pushes.sum(axis=0)) + noise

@@ -40,6 +40,8 @@ class Laplace(Tabular):
     _distance: Float[Array, ""]
     """The length of Newton's step, in standard errors."""
     _softest: Float[Array, " size"]
+    _softest_shares: Float[Array, " size"]
+    """Each parameter's part in that direction, whatever its units."""
     _softest_curvature: Float[Array, ""]
     _coordinates: Coordinates = eqx.field(static=True)
 
@@ -84,7 +86,7 @@ def laplace(nll: Callable[[PyTree], Float[Array, ""]], x: PyTree) -> Laplace:
         A result with `stderr`, `covariance`, `correlation` and `log_evidence`.
     """
     flat_nll, point = vectorise(nll, x)
-    expansion = expand(flat_nll, point, equilibrate=True)
+    expansion = expand(flat_nll, point)
     result = _gaussian(point, expansion, flat_nll.coordinates)
     if is_traced(result.log_evidence):
         jax.debug.callback(_warn_of_faults, result)
@@ -95,12 +97,10 @@ def laplace(nll: Callable[[PyTree], Float[Array, ""]], x: PyTree) -> Laplace:
 
 @partial(jax.jit, static_argnames="coordinates")
 def _gaussian(point: Array, expansion: Expansion, coordinates: Coordinates) -> Laplace:
-    value, gradient, (values, vectors, errors), scale = expansion
+    value, _, _, _, scale, gradient, (values, vectors, errors) = expansion
     positive = values > errors
-    errors = jnp.maximum(errors, jnp.finfo(errors.dtype).tiny ** 0.5)
-    root = (
-        vectors * jnp.where(positive, jnp.where(positive, values, 1) ** -0.5, 0)[None]
-    )
+    weights = jnp.where(positive, jnp.where(positive, values, 1) ** -0.5, 0)
+    root = vectors * weights[None]
     covariance = jnp.matmul(root, root.T, precision="highest")
     spread = jnp.sqrt(jnp.diag(covariance))
     # The other directions add at least this variance, even at their stiffest.
@@ -116,6 +116,8 @@ def _gaussian(point: Array, expansion: Expansion, coordinates: Coordinates) -> L
     log_determinant = jnp.log(stiffness).sum() + 2 * jnp.log(scale).sum()
     log_volume = (point.size * math.log(2 * math.pi) - log_determinant) / 2
     softest = vectors[:, 0] / scale
+    peak = jnp.abs(softest).max()
+    length = peak * jnp.linalg.norm(softest / peak)
     return Laplace(
         stderr=coordinates.unflatten(stderr),
         covariance=covariance.at[diagonal].set(stderr**2),
@@ -126,8 +128,9 @@ def _gaussian(point: Array, expansion: Expansion, coordinates: Coordinates) -> L
         singular=(jnp.abs(values) <= errors).any(),
         _point=point,
         _distance=distance,
-        _softest=softest / jnp.linalg.norm(softest),
-        _softest_curvature=values[0] / (softest @ softest),
+        _softest=softest / length,
+        _softest_shares=jnp.abs(vectors[:, 0]),
+        _softest_curvature=values[0] / length / length,
         _coordinates=coordinates,
     )
 
@@ -167,8 +170,8 @@ def _faults(result: Laplace) -> list[str]:
 
 def _softest(result: Laplace) -> str:
     """The direction's largest terms, as in "+0.71 a -0.71 b"."""
-    v = np.asarray(result._softest)
-    largest = np.argsort(-np.abs(v).round(6), kind="stable")[:_MOST_NAMES]
+    v, shares = np.asarray(result._softest), np.asarray(result._softest_shares)
+    largest = np.argsort(-shares.round(3), kind="stable")[:_MOST_NAMES]
     v = v * np.sign(v[largest[0]])
     name = result._coordinates.name
-    return " ".join(f"{v[i]:+.2g} {name(i)}" for i in largest if abs(v[i]) > 1e-4)
+    return " ".join(f"{v[i]:+.2g} {name(i)}" for i in largest if shares[i] > 1e-3)

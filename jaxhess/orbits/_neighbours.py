@@ -40,7 +40,7 @@ def neighbours(
     shooter, spectrum = orbit._shooter, orbit.spectrum
     y0 = np.asarray(shooter.flow.loss.coordinates.flatten(orbit.y0, "y0"), float)
     size = extent(first_nodes(shooter.flow, y0, orbit.period, shooter.segments))
-    stiff = np.abs(spectrum.eigenvalues) > spectrum.error
+    stiff = ~np.asarray(spectrum.is_flat)
     soft = np.asarray(spectrum.eigenvectors).T[stiff][:directions]
     pushes = list(itertools.product(soft, distances, (size, -size)))
 
