@@ -144,7 +144,7 @@ def test_a_rate_of_the_wrong_shape(solve, hessian):
 
 @both_solves
 @pytest.mark.parametrize(
-    "ts", [[0.0, np.nan, 1.0], [0.0, 0.5, np.nan], [0.0, 0.7, 0.3, 1]]
+    "ts", [[0.0, np.nan, 1.0], [np.nan, 0.5, 1.0], [0.0, 0.7, 0.3, 1]]
 )
 def test_bad_times(solve, ts):
     with pytest.raises(RuntimeError, match=r"finite|increasing"):
