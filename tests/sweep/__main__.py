@@ -9,7 +9,7 @@ import time
 
 from .planted import RULES, catch
 from .programs import DRAWS, DRAWS_PER_PROGRAM
-from .workers import judge_seeds, pool_of
+from .workers import in_workers, judge_seeds
 
 
 def main():
@@ -26,16 +26,15 @@ def main():
         help="all, if none is named",
     )
     options = parser.parse_args()
-    with pool_of(options.processes) as pool:
-        if options.planted is None:
-            return sweep(pool, range(*options.seeds))
-        return plant(pool, options.planted or list(RULES))
+    if options.planted is None:
+        return sweep(range(*options.seeds), options.processes)
+    return plant(options.planted or list(RULES), options.processes)
 
 
-def sweep(pool, seeds):
+def sweep(seeds, processes):
     groups = itertools.groupby(seeds, lambda seed: seed // DRAWS_PER_PROGRAM)
     counts, start = collections.Counter(), time.monotonic()
-    for verdicts in pool.map(judge_seeds, [list(group) for _, group in groups]):
+    for verdicts in in_workers(judge_seeds, [list(x) for _, x in groups], processes):
         print(f"[{time.monotonic() - start:.0f} s]", " | ".join(verdicts[0].program))
         for verdict in verdicts:
             counts[verdict.outcome, verdict.reason] += 1
@@ -48,9 +47,9 @@ def sweep(pool, seeds):
     return int(any(outcome == "fault" for outcome, _ in counts))
 
 
-def plant(pool, names):
+def plant(names, processes):
     caught = 0
-    for name, verdict in zip(names, pool.map(catch, names), strict=True):
+    for name, verdict in zip(names, in_workers(catch, names, processes), strict=True):
         caught += verdict is not None
         print(
             name,

@@ -11,9 +11,12 @@ from .programs import program_of
 from .verdicts import judge
 
 
-def pool_of(processes):
-    context = multiprocessing.get_context("spawn")
-    return ProcessPoolExecutor(processes, context, _prepare, max_tasks_per_child=50)
+def in_workers(fn, tasks, processes):
+    """The results, in order. Python's `max_tasks_per_child` would deadlock."""
+    context, count = multiprocessing.get_context("spawn"), 25 * processes
+    for first in range(0, len(tasks), count):
+        with ProcessPoolExecutor(processes, context, _prepare) as pool:
+            yield from pool.map(fn, tasks[first : first + count])
 
 
 def _prepare():
