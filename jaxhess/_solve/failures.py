@@ -41,6 +41,10 @@ _IN_REVERSE = (
     " But this pass integrates the states in reverse, which is the likelier cause, "
     "since the forward solve got through. " + _DO_NOT_REVERSE
 )
+_IN_A_DERIVATIVE = (
+    " Or a derivative that starts from zero is too large for `atol`, as happens with "
+    "tiny states: rescale them, or raise `derivative_tol`."
+)
 _OR_GO_ON = " With `throw=False`, a failure gives NaN and no error."
 
 Status = Int[Array, "..."]
@@ -81,6 +85,8 @@ class _Messages:
         cause = _CAUSES[index & 7].format(t=f"{t:.5g}")
         if self.reverses and index & 7 != DRIFT:
             cause += _IN_REVERSE
+        elif index & 7 == UNDERFLOW and self.name != "forward solve":
+            cause += _IN_A_DERIVATIVE
         return f"jaxhess: the {self.name} {cause}{_OR_GO_ON}"
 
 

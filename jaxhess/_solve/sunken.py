@@ -92,19 +92,20 @@ def warn_if_leaned_on(
     stepping = problem.stepping
 
     def judge() -> None:
-        negligible = _NEGLIGIBLE
+        negligible, unheeded = _NEGLIGIBLE, False
         if cotangents is None:
             error, size = doubt.max(-2), abs(ys).max(-2, where=doubt > 0, initial=0)
             # Where every state is always small, the loss cannot but magnify one.
             peak = jnp.nanmax(abs(ys), (-2, -1), initial=0)
             peak = jnp.maximum(peak, abs(problem.inputs.y0).max(-1, initial=0))
             negligible *= jnp.minimum(peak, 1)
+            unheeded = (peak < stepping.atol) & (error.max(-1) > 1e-3 * peak)
         else:
             terms = (abs(cotangents * x) for x in (doubt, ys))
             error, size = (jnp.nansum(x, (-2, -1))[..., None] for x in terms)
         matters = error > fair_part(stepping)[..., None] * size
         matters &= error > jnp.minimum(10 * stepping.atol, negligible)[..., None]
-        jax.debug.callback(_warn, eqxi.unvmap_any(matters.any()))
+        jax.debug.callback(_warn, eqxi.unvmap_any((matters.any(-1) | unheeded).any()))
 
     if stepping.adaptive:
         jax.lax.cond(eqxi.unvmap_any((doubt > 0).any()), judge, lambda: None)
