@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._problem.flatten import select
 from .._rules import options
 
-_SMALL = 0.1
+_SMALL, _FURTHER = 0.1, 8
 _MESSAGE = (
     'jaxhess: the gradient is too rough for method="fd", so the Hessian may be far '
     "off. A kink, a loose tolerance or a solve that fails nearby can make it so. Use "
@@ -23,7 +23,7 @@ _MESSAGE = (
 class _Difference(NamedTuple):
     column: Array
     bend: Float[Array, ""]
-    """How far the three gradients are from a straight line, over their change."""
+    """How far the five gradients are from a straight line, over their change."""
 
 
 def central_difference(
@@ -34,18 +34,23 @@ def central_difference(
     # In float32, even a smooth gradient bends by about `root` over a step.
     most = max(3e-3, 10 * root)
 
-    def attempt(best: _Difference, length: Array) -> tuple[_Difference, None]:
+    def attempt(best: _Difference, trial: Array) -> tuple[_Difference, None]:
+        length, floor = trial
+
         def improved() -> _Difference:
-            new = _difference(gradient, x, here, e, root, length)
+            step = root * jnp.where(length > 0, length, 1)
+            new = _difference(gradient, x, here, e, step.astype(x.dtype), floor)
             return select(due & (new.bend <= best.bend), new, best)
 
-        due = (best.bend > most) & (length > 0)
+        due = (best.bend > 10 * root) & (length > 0)
         return jax.lax.cond(eqxi.unvmap_any(due), improved, lambda: best), None
 
     # A small input may be all but zero, or in small units: then its size is the length.
     lengths = jnp.stack([jnp.maximum(size, 1), jnp.where(size < _SMALL, size, 0)])
+    # The gradient may hardly feel an input, but it must feel the shorter step.
+    floors = jnp.array([root, 0], lengths.dtype)
     nothing = _Difference(jnp.full_like(here, jnp.nan), jnp.full_like(size, jnp.inf))
-    best, _ = jax.lax.scan(attempt, nothing, lengths)
+    best, _ = jax.lax.scan(attempt, nothing, jnp.column_stack([lengths, floors]))
     rough = eqxi.unvmap_any((best.bend > most) & jnp.isfinite(here).all())
     jax.lax.cond(rough, lambda: jax.debug.callback(_warn), lambda: None)
     return best.column
@@ -56,19 +61,20 @@ def _difference(
     x: Array,
     here: Array,
     e: Array,
-    root: float,
-    length: Array,
+    step: Array,
+    floor: Array,
 ) -> _Difference:
-    step = (root * jnp.where(length > 0, length, 1)).astype(x.dtype)
+    points = jnp.stack([x + k * step * e for k in (1, -1, _FURTHER, -_FURTHER)])
     with options.changed(may_throw=False):
-        above, below = jax.vmap(gradient)(jnp.stack([x + step * e, x - step * e]))
+        above, below, far_above, far_below = jax.vmap(gradient)(points)
 
     def largest(slopes: Array) -> Array:
         return jnp.max(abs(slopes) * jnp.where(x == 0, 1, abs(x))[None], initial=0)
 
-    # The floor is for an input that the gradient hardly feels.
-    bend = largest(above + below - 2 * here)
-    bend /= largest(above - below) + root * largest(here)
+    # A step that moves the states by less than `atol` errs alike on both sides.
+    veer = (far_above - far_below) / _FURTHER - (above - below)
+    bend = jnp.maximum(largest(above + below - 2 * here), largest(veer))
+    bend /= largest(above - below) + floor * largest(here)
     flat = (above == below).all() & (here == 0).all()
     bend = jnp.where(flat, 0, jnp.nan_to_num(bend, nan=jnp.inf))
     return _Difference((above - below) / (2 * step), jax.lax.stop_gradient(bend))

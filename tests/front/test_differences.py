@@ -1,5 +1,6 @@
 """`method="fd"` is right, or says that it may not be."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,6 +37,20 @@ def test_a_rough_gradient_is_warned_of():
 
     with pytest.warns(UserWarning, match="too rough"):
         near_a_kink()
+
+
+def test_steps_that_move_a_resting_state_by_less_than_atol_are_warned_of():
+    def loss(level):
+        options = {"rtol": 1e-5, "atol": 1e-5, "solver": diffrax.Heun()}
+        ys = jaxhess.odeint(lambda y, t: level - y**2, 1.0, [0.0, 2.0], **options)
+        return ys[-1] ** 2
+
+    def at_rest():
+        by_differences(loss)(1.0).block_until_ready()
+        jax.effects_barrier()
+
+    with pytest.warns(UserWarning, match="too rough"):
+        at_rest()
 
 
 def test_an_undeclared_jump_is_warned_of():
