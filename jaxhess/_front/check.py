@@ -18,7 +18,7 @@ from .vectors import OfVector, vectorise
 _ALL_COMPONENTS_UP_TO, _RANDOM_DIRECTIONS = 32, 8
 # No one step suits every function: the solver's noise spoils short ones. Each round has
 # three, as exponents of 2 in each input's own length, so that x ± h is exact.
-_ROUNDS = ((-13, -11, -9), (-7, -5, -3), (-15, -17, -19), (-22, -26, -30), (2, 7, 12))
+_ROUNDS = ((-13, -11, -9), (-7, -5, -3), (-15, -17, -19), (-22, -26, -30))
 
 Matrix = Float[np.ndarray, "directions inputs"]
 
@@ -111,11 +111,8 @@ def check(
     for exponents in _ROUNDS:
         steps = 2.0 ** np.array(exponents)
         found, rounding = _differences(flat_fun, point, vectors, steps, lengths)
-        misses = np.abs(found - claimed)
-        # Agreement proves nothing at a step that is lost in rounding, or so long that
-        # any bounded function looks flat.
-        misses = np.maximum(misses, rounding) * np.maximum(steps, 1)[:, None, None]
-        errors = misses / scales
+        # Agreement proves nothing at a step that is lost in rounding.
+        errors = np.maximum(np.abs(found - claimed), rounding) / scales
         errors = np.stack([errors[..., 0], errors[..., 1:].max(axis=-1)], axis=-1)
         best = np.fmin(best, np.fmin.reduce(errors))
         if best.max() < tolerance / 10:

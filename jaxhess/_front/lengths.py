@@ -21,6 +21,8 @@ _ONE_BY_ONE_UP_TO = 256
 # Where the search starts for a zero, and where it gives up if nothing has changed.
 _SHORTEST, _LONGEST = 1e-30, 1e9
 _GROWTH = 4
+# A rate that the function does not feel would else be raised until a solve took hours.
+_MOST_STEPS = 10_000
 
 
 def input_lengths(
@@ -32,7 +34,7 @@ def input_lengths(
     groups = np.repeat(np.arange(len(counts)), counts)
     sizes = np.abs(np.asarray(point, float))
     try:
-        with options.changed(may_throw=False):
+        with options.changed(may_throw=False, most_steps=_MOST_STEPS):
             found, level = call_compiled(_search, fun, point, groups, len(counts))
             lengths = np.maximum(sizes, np.asarray(found)[groups])
     except RuntimeError:

@@ -61,5 +61,8 @@ def overridden_tolerance(tolerance: float | None) -> float | None:
 
 def overridden_cap(max_steps: Any) -> Any:
     """Enough steps for the tolerances, even at second order. None is no cap."""
-    growth = math.ceil(options.current.value.tolerance_factor**-0.5)
-    return None if max_steps is None else growth * max_steps
+    chosen = options.current.value
+    if max_steps is None:
+        return chosen.most_steps
+    growth = math.ceil(chosen.tolerance_factor**-0.5)
+    return min(growth * max_steps, chosen.most_steps or math.inf)

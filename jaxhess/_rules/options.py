@@ -14,6 +14,8 @@ class Options(NamedTuple):
     may_throw: bool = True
     """False makes every solve give NaN on failure, for trial points."""
     tolerance_factor: float = 1.0
+    most_steps: int | None = None
+    """A cap on every solve, for trial points that may be far away."""
     measure_drift: bool = False
 
 
