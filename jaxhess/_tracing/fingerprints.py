@@ -66,6 +66,9 @@ def fingerprint(value: Any, order: int, nesting: int = _NESTING) -> Hashable:
         case types.FunctionType() if value.__closure__ or "<" in value.__qualname__:
             # A callback that is made anew in each trace.
             cells = [x.cell_contents for x in value.__closure__ or () if x != _EMPTY]
+            if str(value.__module__).startswith("jax."):
+                # `jax.debug.callback` keeps its static arguments in a new dict.
+                cells = [tuple(x.items()) if type(x) is dict else x for x in cells]
             defaults = value.__defaults__, *(value.__kwdefaults__ or {}).items()
             return id(value.__globals__), of(value.__code__, defaults, *cells)
         case _ if _is_record(value):
