@@ -13,6 +13,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
@@ -78,7 +79,10 @@ class Layout:
         return [jax.core.ShapedArray(x.shape, x.dtype) for x in self.shapes]
 
     def fill(self, operands: Any) -> Form:
-        form = self.operands.unflatten(operands)
+        # Outside `jit`, JAX hands Python's own numbers to the rules.
+        form = self.operands.unflatten(
+            jnp.asarray(x) if isinstance(x, int | float) else x for x in operands
+        )
         return form.with_slot(form.open, self.result.unflatten(self.shapes))
 
 
@@ -91,6 +95,8 @@ def split(form: Form) -> tuple[list[Array], Layout]:
 def without_zeros(tangents: Any) -> list[Array | None]:
     """None for symbolic zeros, and for the tangents of integers."""
     return [
-        None if isinstance(x, ad.Zero) or x.dtype == jax.dtypes.float0 else x
+        None
+        if isinstance(x, ad.Zero) or jax.typeof(x).dtype == jax.float0
+        else jnp.asarray(x)
         for x in tangents
     ]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, by_odeint
+from helpers import assert_close, by_odeint, loosely_promoted
 from jax.experimental.ode import odeint as jax_odeint
 
 import jaxhess
@@ -38,7 +38,9 @@ def test_the_signature_extends_that_of_jax():
 )
 def test_results_are_those_of_jax(func, y0):
     ts = jnp.linspace(0, 2, 101)
-    ours, theirs = jaxhess.odeint(func, y0, ts, 0.7), jax_odeint(func, y0, ts, 0.7)
+    ours = jaxhess.odeint(func, y0, ts, 0.7)
+    with loosely_promoted():
+        theirs = jax_odeint(func, y0, ts, 0.7)
     assert_close(ours, theirs, 2e-6)
     dtypes = partial(jax.tree.map, lambda x: x.dtype)
     assert dtypes(ours) == dtypes(theirs)

@@ -16,9 +16,9 @@ from .subject import subject
 
 
 def _may_stall(program, seed):
-    """Leapfrog's error estimate holds the step before, so need not shrink with this."""
+    """A two-step method's error estimate holds old errors, which no step can shrink."""
     return not program.fixed_steps and (
-        program.solver == "LeapfrogMidpoint"
+        program.solver in ("LeapfrogMidpoint", "ReversibleHeun")
         or np.isinf(stock_errors(program, seed)).any()
     )
 
