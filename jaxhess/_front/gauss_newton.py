@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.flatten import pack, unpack
 from .._tracing.programs import stage
 from .caching import call_compiled
+from .leaning import with_atol_warning
 from .operators import Scalar, as_operator
 from .trees import nest, with_float_arrays
 from .vectors import OfVector, vectorise
@@ -100,10 +101,7 @@ def _columns(
     else:
         units = jnp.eye(outputs.size, dtype=outputs.dtype)
         columns = jax.vmap(partial(_pull, push, point))(units).T.astype(outputs.dtype)
-    # Only a cotangent tells a solve that the loss leans on a state below `atol`. XLA
-    # keeps this one's warning, and drops its pass, of which no entry is read.
-    shown = _pull(push, point, bend(columns.sum(axis=0)))
-    return columns + shown[:0].sum().astype(columns.dtype)
+    return with_atol_warning(columns, push, point, bend(columns.sum(axis=0)))
 
 
 def _matrix(model: OfVector, loss: Scalar, point: Array) -> PyTree:

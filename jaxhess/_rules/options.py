@@ -17,6 +17,8 @@ class Options(NamedTuple):
     most_steps: int | None = None
     """A cap on every solve, for trial points that may be far away."""
     measure_drift: bool = False
+    only_warn: bool = False
+    """A solve that is transposed now checks its cotangents, and gives zeros."""
 
 
 # Part of jit's cache key, so a jitted solve is never reused under other options.

@@ -21,13 +21,13 @@ from .._problem.flatten import shapes_of
 from .._problem.problem import Problem
 from .._solve.batches import fit
 from .._solve.failures import report_steepness
-from .._solve.sunken import warn_if_leaned_on
+from .._solve.sunken import warn_if_leaned_on, warn_if_sunken
 from .._solve.tape import Tape
 from .._tracing.kinks import warn_of_kinks
 from .evaluate import evaluate, evaluate_with_gradient, has_own_sweep
 from .form import Form, Layout, split, without_zeros
 from .fusion import fused
-from .options import Options
+from .options import Options, current
 from .salvage import despite_failures
 from .times import evaluate_with_times
 
@@ -64,6 +64,10 @@ def _guarded(passes: Callable[..., PyTree], form: Form, *more: Array) -> list[Ar
     problem, tape = form.problem, form.tape
     for cotangents in (form.arrays().slots[0], *more):
         warn_if_leaned_on(problem, tape.ys, tape.doubt, cotangents)
+    if form.options.only_warn:
+        return [jnp.zeros(x.shape, x.dtype) for x in jax.tree.leaves(form.like)]
+    if form.open == 0 and form.order > 1:
+        warn_if_sunken(problem, tape.ys, tape.doubt)
     with jax.default_matmul_precision("highest"):
         result = despite_failures(passes, form, *more)
     steep = problem.field.steep  # pyright: ignore[reportFunctionMemberAccess]
@@ -121,6 +125,8 @@ def _transpose(cotangents: Any, *operands: Any, layout: Layout) -> list[Any]:
     [index] = [i for i, slot in enumerate(slots) if jax.tree.leaves(slot)]
     form = layout.fill(operands)
     form = form.with_slot(form.open, given).with_slot(index, slots[index], open=index)
+    if current.value.only_warn:
+        form = dataclasses.replace(form, options=form.options._replace(only_warn=True))
     results = iter(jax.tree.leaves(_bind(form)))
     return [None if shape is None else next(results) for shape in wanted]
 

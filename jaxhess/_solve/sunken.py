@@ -6,6 +6,8 @@ adds each one's error estimate. Its distance from the solve is the outputs' `dou
 """
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import equinox.internal as eqxi
 import jax
@@ -25,10 +27,15 @@ Doubt = Float[Array, "outputs dim"]
 
 # A loss may err by ten times `atol`, but never by more than this.
 _NEGLIGIBLE = 1e-2
-_MESSAGE = (
+_LEANS = (
     "jaxhess: this derivative leans on a state that has sunk to the size of `atol` or "
     "below, where the solve does not control its relative error, so it may be far off. "
     "Set `atol` well below the smallest value that matters, or solve for logarithms."
+)
+_MAY_LEAN = (
+    "jaxhess: a state has sunk to the size of `atol` or below, and forward mode alone "
+    "cannot tell whether the result leans on it. Use `jaxhess.hessian`, which can, or "
+    "set `atol` well below the smallest value that matters."
 )
 
 
@@ -91,7 +98,7 @@ def warn_if_leaned_on(
     """Without cotangents, each state counts by itself. Leading axes are lanes."""
     stepping = problem.stepping
 
-    def judge() -> None:
+    def judge() -> Array:
         negligible, unheeded = _NEGLIGIBLE, False
         if cotangents is None:
             error, size = doubt.max(-2), abs(ys).max(-2, where=doubt > 0, initial=0)
@@ -105,12 +112,31 @@ def warn_if_leaned_on(
             error, size = (jnp.nansum(x, (-2, -1))[..., None] for x in terms)
         matters = error > fair_part(stepping)[..., None] * size
         matters &= error > jnp.minimum(10 * stepping.atol, negligible)[..., None]
-        jax.debug.callback(_warn, eqxi.unvmap_any((matters.any(-1) | unheeded).any()))
+        return matters.any(-1) | unheeded
 
-    if stepping.adaptive:
-        jax.lax.cond(eqxi.unvmap_any((doubt > 0).any()), judge, lambda: None)
+    _warn_if(judge, _LEANS, problem, doubt)
 
 
-def _warn(matters: Array) -> None:
+def warn_if_sunken(problem: Problem, ys: Array, doubt: Doubt) -> None:
+    """For a Hessian by forward mode alone, in which no cotangent will ever come."""
+
+    def judge() -> Array:
+        fair = fair_part(problem.stepping)[..., None, None]
+        return doubt > jnp.maximum(fair, _NEGLIGIBLE) * abs(ys)
+
+    _warn_if(judge, _MAY_LEAN, problem, doubt)
+
+
+def _warn_if(
+    judge: Callable[[], Array], message: str, problem: Problem, doubt: Doubt
+) -> None:
+    def report() -> None:
+        jax.debug.callback(partial(_warn, message), eqxi.unvmap_any(judge().any()))
+
+    if problem.stepping.adaptive:
+        jax.lax.cond(eqxi.unvmap_any((doubt > 0).any()), report, lambda: None)
+
+
+def _warn(message: str, matters: Array) -> None:
     if matters:
-        warnings.warn(_MESSAGE, stacklevel=1)
+        warnings.warn(message, stacklevel=1)

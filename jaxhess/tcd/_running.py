@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._front.leaning import with_atol_warning
 from . import _arrays as arrays
 from . import syntax as s
 from ._budget import Budget
@@ -58,6 +59,7 @@ class _Runner(Interpreter):
         super().__init__(inputs)
         self.settings, self._warner = dict(DEFAULTS), Warner()
         self._budget, self._is_executing = Budget(self.settings), False
+        self._solves = 0
         for name in inputs.keys() & DEFAULTS:
             self.define(name, inputs[name])
 
@@ -98,9 +100,11 @@ class _Runner(Interpreter):
         # Under `jit` it is traced once, for its shape and for its derivative.
         shifted = jax.jit(lambda epsilon: fun(lambda value: epsilon + value))
         zero = jnp.zeros(like.shape)
-        result = shifted.eval_shape(zero)
+        solves, result = self._solves, shifted.eval_shape(zero)
         self._budget.reserve(result.shape + like.shape)
         jacobian = jax.jacrev if result.size < like.size else jax.jacfwd
+        if jacobian is jax.jacfwd and self._order == 1 and self._solves > solves:
+            jacobian = _jacfwd_with_warnings
         derivative = _within(self._budget, jax.jit(jacobian(shifted)), zero)
         own = np.arange(like.ndim)
         moves = (own + result.ndim).tolist(), (own + axis).tolist()
@@ -109,7 +113,16 @@ class _Runner(Interpreter):
     def solve(
         self, field: Callable[[Tensor], Tensor], y: Tensor, t0: Tensor, t1: Tensor
     ) -> Tensor:
+        self._solves += 1
         return solve(self._budget, self.globals, field, y, (t0, t1), self._order - 1)
+
+
+def _jacfwd_with_warnings(fun: Callable[[Tensor], Tensor]) -> Any:
+    def jacobian(x: Tensor) -> Tensor:
+        result, push = jax.linearize(fun, x)
+        return with_atol_warning(jax.jacfwd(push)(x), push, x, jnp.ones_like(result))
+
+    return jacobian
 
 
 def _setting(name: str, value: Value) -> float:

@@ -19,8 +19,7 @@ from ._values import Tensor, Value, expect
 
 # `odeint` caps the steps between two outputs. With a share of the work for each part of
 # the span, a hopeless solve ends in its first part, and a merely long one goes on.
-# A solve that may be differentiated stays whole: the sizes of earlier outputs would
-# hide from forward mode that the last has sunk below `atol`.
+# A solve that may be differentiated stays whole, since each output costs it more.
 _PARTS = 8
 # Measured: the stages, a window of steps and the checkpoints.
 _STATES_HELD, _JACOBIANS_HELD = 256, 5

@@ -56,6 +56,13 @@ def test_products_with_100_000_weights_take_memory_in_proportion():
     assert_close(compiled(layers, v), expected, 1e-5)
 
 
+def test_gauss_newton_of_a_model_that_has_no_transpose():
+    def model(x):
+        return jax.lax.while_loop(lambda y: y < 10, lambda y: x * y, x)
+
+    assert jaxhess.gauss_newton(model, lambda y: y**2 / 2)(2.0) == 32**2
+
+
 def test_the_operator_solves_once_and_compiles_once(compilations):
     solves = []
 

@@ -32,6 +32,14 @@ def test_a_loss_that_magnifies_a_sunken_state_is_warned_of():
         settled(decay_hessian, 1.4e-8, 0.0)
 
 
+def test_forward_mode_twice_warns_too():
+    def loss(k):
+        return jnp.log(jaxhess.odeint(lambda y, t: -k * y, 1.0, TS)[-1]) ** 2
+
+    with pytest.warns(UserWarning, match="`atol`.*forward mode alone"):
+        settled(jax.jit(jax.jacfwd(jax.jacfwd(loss))), 0.7)
+
+
 def test_gauss_newton_warns_too():
     def model(k):
         return jaxhess.odeint(lambda y, t: -k * y, 1.0, TS)
