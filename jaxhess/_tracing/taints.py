@@ -81,8 +81,10 @@ def through(eqn: JaxprEqn, operands: list[Taint], scope: Scope) -> list[Taint]:
             branches = (follow(jaxpr, operands[1:], scope) for jaxpr in inner)
             return [join(choice, *taints) for taints in zip(*branches, strict=True)]
         case "scan":
-            fixed, carried = eqn.params["num_consts"], eqn.params["num_carry"]
-            return _loop(inner[0], operands, slice(fixed, fixed + carried), scope)
+            # The carry is last among the operands that the body takes whole.
+            end = _unsliced(eqn.invars, inner[0].invars)
+            carry = slice(end - _unsliced(eqn.outvars, inner[0].outvars), end)
+            return _loop(inner[0], operands, carry, scope)
         case "while":
             return _while(eqn.params, operands, scope)
         case name if name in _CUSTOM:
@@ -129,6 +131,11 @@ def _switch(condition: Taint, name: str, source: str | None) -> Taint:
         return Taint(marks=condition.marks)
     kinks = (name if kink == "comparison" else kink for kink in condition.kinks)
     return condition._replace(kinks=frozenset(kinks))
+
+
+def _unsliced(outer: Any, inner: Any) -> int:
+    """By rank, since the releases of JAX give a scan different parameters."""
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
 
 def _loop(body: Any, inputs: list[Taint], carry: slice, scope: Scope) -> list[Taint]:
