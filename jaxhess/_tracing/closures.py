@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from .fingerprints import Keyed, fingerprint
-from .interpret import operations
+from .interpret import opened, operations
 from .powers import may_be_steep, steep
 from .safe_rules import with_safe_rules
 
@@ -47,7 +47,7 @@ def trace(*calls: tuple[Any, ...]) -> tuple[list[Traced], tuple[Array, ...]]:
     with jax.default_matmul_precision("highest"):
         raw = [jax.make_jaxpr(fn, return_shape=True)(*args) for fn, *args in calls]
     # The first function is the field. The others hold a solver's rules, which are long.
-    rules = Keyed(fingerprint(raw[0][0].jaxpr, 3), None)
+    rules = Keyed(fingerprint(opened(raw[0][0]), 3), None)
     traces = [(with_safe_rules(traced), shapes) for traced, shapes in raw]
     consts = {id(x): jnp.asarray(x) for traced, _ in traces for x in traced.consts}
     dtypes = tuple(x.dtype for x in consts.values())

@@ -31,6 +31,12 @@ def interpret(
     return [read(var) for var in jaxpr.outvars]
 
 
+def opened(traced: Any) -> Any:
+    """The jaxpr without its constants' values, which it takes as first arguments."""
+    jaxpr = traced.jaxpr
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
 def operations(jaxpr: Any) -> Iterator[JaxprEqn]:
     """All of them, those of inner jaxprs too."""
     for eqn in jaxpr.eqns:

@@ -15,6 +15,7 @@ import jax.core
 from jaxtyping import Array, PyTree
 
 from .fingerprints import Keyed, fingerprint
+from .interpret import opened
 
 _this_trace: contextvars.ContextVar[object] = contextvars.ContextVar(
     "trace", default=None
@@ -29,7 +30,7 @@ class Program(eqx.Module):
         """Only the arrays among the arguments count. The rest was traced in."""
         jaxpr, tree, others = self.code.value
         arrays = filter(eqx.is_array, jax.tree.leaves(args))
-        results = iter(jax.core.eval_jaxpr(jaxpr, self.consts, *arrays))
+        results = iter(jax.core.eval_jaxpr(jaxpr, [], *self.consts, *arrays))
         return tree.unflatten(next(results) if x is None else x for x in others)
 
     def to_order(self, order: int) -> "Program":
@@ -46,7 +47,7 @@ def stage(fn: Callable[..., Any], *args: PyTree, order: int = 3) -> Program:
         _this_trace.reset(entry)
     leaves, tree = jax.tree.flatten(eqx.combine(shapes, static))
     others = tuple(None if isinstance(x, jax.ShapeDtypeStruct) else x for x in leaves)
-    code = traced.jaxpr, tree, others
+    code = opened(traced), tree, others
     return Program(list(traced.consts), Keyed(fingerprint(code, order), code))
 
 
