@@ -6,6 +6,7 @@ from ._front.hessian import hessian, value_grad_hessian
 from ._front.odeint import odeint
 from ._front.operators import hessian_operator, hvp
 from ._front.overrides import override
+from ._front.rodas import Rodas5P
 from ._tracing.kinks import KinkWarning
 from .curvature.spectrum import spectrum
 from .fitting.laplace import LaplaceWarning, laplace
@@ -14,6 +15,7 @@ __all__ = [
     "HessianAdjoint",
     "KinkWarning",
     "LaplaceWarning",
+    "Rodas5P",
     "check",
     "gauss_newton",
     "hessian",

@@ -34,7 +34,7 @@ def by_diffrax(func, y0, ts, *args, tol=TOL, states="stored", adjoint=None, **op
         y0,
         args,
         saveat=diffrax.SaveAt(ts=ts),
-        stepsize_controller=diffrax.PIDController(rtol=tol, atol=tol),
+        stepsize_controller=diffrax.PIDController(tol, options.pop("atol", tol)),
         adjoint=adjoint or jaxhess.HessianAdjoint(states),
         **options,
     ).ys

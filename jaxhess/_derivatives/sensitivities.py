@@ -10,22 +10,24 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.flatten import add, pack, size_of
 from .._problem.problem import Inputs, Problem
 from .._solve.failures import report
-from .._solve.lifting import lift_all
+from .._solve.lifting import units
 from .._solve.replay import Path
-from .._solve.schemes import Scheme, derivative_scheme, tableau_scheme
+from .._solve.schemes import Scheme, tableau_scheme
 from .._solve.tape import Tape, retrace
 from .._solve.tolerances import typical_sizes
 from .._tracing.contractions import matmul
 from .._tracing.jacobian import jacobian
+from .implicit_sensitivities import sensitivity_scheme, upright
 
 # A window of sensitivities has about so many entries for each stage.
 _WINDOW = 2**12
 
 
-def tangents(problem: Problem, tape: Tape, directions: Sequence[Inputs]) -> PyTree:
+def tangents(
+    problem: Problem, tape: Tape, directions: Sequence[Inputs], stacked: bool = False
+) -> PyTree:
     """The lifted outputs. The last leaf is the derivative along all the directions."""
-    timed = any(direction.timed for direction in directions)
-    scheme = Path(problem, tape, list(directions), timed, ()).scheme()
+    scheme = _lifted(problem, tape, list(directions), stacked)
     return _outputs(problem, scheme, tape, "tangent pass")
 
 
@@ -34,20 +36,21 @@ def sensitivities(
 ) -> Float[Array, "outputs dim inputs"]:
     """S = ∂y/∂x for the marked inputs x."""
     free, dim = problem.inputs.pick(marks), problem.inputs.y0.size
-    if problem.explicit_tableau and not marks.timed and size_of(free) >= max(dim, 8):
-        return _outputs(problem, _by_matrices(problem, free), tape, "sensitivity pass")[
-            1
-        ]
-    scheme = lift_all(problem, derivative_scheme(problem, marks.timed), marks)
-    return _outputs(problem, scheme, tape, "sensitivity pass")[1].mT
+    if problem.tableau is not None and problem.tableau.gamma and not marks.timed:
+        scheme = sensitivity_scheme(problem, marks)
+    elif problem.explicit_tableau and not marks.timed and size_of(free) >= max(dim, 8):
+        scheme = _by_matrices(problem, free)
+    else:
+        scheme = _lifted(problem, tape, [units(problem, marks)], True)
+        return _outputs(problem, scheme, tape, "sensitivity pass")[1].mT
+    return _outputs(problem, scheme, tape, "sensitivity pass")[1]
 
 
 def second_sensitivities(
     problem: Problem, tape: Tape, marks: Inputs
 ) -> Float[Array, "outputs dim inputs inputs"]:
     """T = ∂²y/∂x². It has a column for each pair of inputs, so it suits only a few."""
-    scheme = derivative_scheme(problem, marks.timed)
-    scheme = lift_all(problem, lift_all(problem, scheme, marks), marks)
+    scheme = _lifted(problem, tape, [units(problem, marks)] * 2, True)
     return jnp.moveaxis(_outputs(problem, scheme, tape, "Hessian pass")[1][1], -1, 1)
 
 
@@ -57,6 +60,13 @@ def parameter_slopes(problem: Problem, free: PyTree, t: Array, y: Array) -> Arra
     return jax.vmap(lambda unit: pack(pull(unit), y.dtype))(
         jnp.eye(y.size, dtype=y.dtype)
     )
+
+
+def _lifted(
+    problem: Problem, tape: Tape, directions: list[Inputs], stacked: bool
+) -> Scheme:
+    timed = any(direction.timed for direction in directions)
+    return Path(problem, tape, directions, timed, (), stacked).scheme()
 
 
 def _by_matrices(problem: Problem, free: Inputs) -> Scheme:
@@ -78,7 +88,7 @@ def _by_matrices(problem: Problem, free: Inputs) -> Scheme:
         return scheme.start(times, inputs._replace(y0=(y0, s0)))
 
     scheme = tableau_scheme(problem, field)
-    return scheme._replace(start=start, scales=(1, 1 / sizes[None]))
+    return scheme._replace(start=start, scales=(1, 1 / sizes[:, None]), upright=upright)
 
 
 def _outputs(problem: Problem, scheme: Scheme, tape: Tape, name: str) -> PyTree:

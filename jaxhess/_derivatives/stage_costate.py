@@ -2,15 +2,10 @@
 
 The field is linearised at many stages at once, and Σ μ·F_θ is summed over stages and
 trajectories in a few matrix products. Only the products with F_y go one by one.
-
-A plain gradient carries a second costate, for Σₙ σₙ₊₁·eₙ, where eₙ is a step's error
-estimate. That gives the gradient's own error. Only if it is too large is the pass done
-again, on subdivided steps.
 """
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 from .._problem.flatten import add, pack
 from .._problem.problem import Inputs
 from .._solve.batches import batch_shape, fit, per_lane, spread
-from .._solve.failures import OK, Status
+from .._solve.failures import Status
 from .._solve.replay import Path, backwards
 from .._solve.tolerances import kink_discount
 from .._solve.windows import Window
@@ -32,30 +27,9 @@ from .stages import costate_step, outer
 
 # Steps are taken back in groups, which hold so many steps or entries over all lanes.
 _GROUP_STEPS, _GROUP_ENTRIES = 4, 128
-# So many tolerances for each step may a gradient err by, before the pass is done again.
-_SLACK = 3
 
 
 def through_stages(
-    path: Path, cotangents: PyTree, like: Inputs, rank: int
-) -> tuple[Inputs, Status, Array]:
-    stepping = path.problem.stepping
-    if not (path.is_recorded and stepping.refines and stepping.derivative_tol is None):
-        [gradient], status, t = _sweep(path, cotangents, like, rank, None)
-        return gradient, status, t
-
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        refined = carry[0] > 0
-        (gradient, error), status, t = _sweep(path, cotangents, like, rank, refined)
-        done = refined | ~_too_coarse(path, cotangents, gradient, error, status, rank)
-        return jnp.where(done, 2, 1), gradient, status, t
-
-    t = jnp.zeros(batch_shape(path, rank), path.problem.dtype)
-    blank = jax.tree.map(jnp.zeros_like, like), t.astype(jnp.int32), t
-    return jax.lax.while_loop(lambda carry: carry[0] < 2, attempt, (0, *blank))[1:]
-
-
-def _sweep(
     path: Path,
     cotangents: PyTree,
     like: Inputs,
@@ -147,30 +121,3 @@ def _junctions(path: Path, nodes: tuple[Array, Array]) -> Junctions:
     return Junctions(
         path.field, t, y, path.problem.inputs.params, path.probes[0].params
     )
-
-
-def _too_coarse(
-    path: Path,
-    cotangents: Array,
-    gradient: Inputs,
-    error: Inputs,
-    status: Status,
-    rank: int,
-) -> Bool[Array, ""]:
-    """Whether any entry errs by more than the steps' tolerances add up to."""
-    rtol, atol = path.problem.stepping.derivative_tolerances
-    steps = _SLACK * path.tape.mesh.steps.astype(path.problem.dtype)
-    floor = steps * atol * abs(cotangents).sum((-2, -1))
-
-    def exceeds(error: Array, gradient: Array, x: Array) -> Array:
-        def summed(of_lanes: Array) -> Array:
-            total = fit(of_lanes, jax.ShapeDtypeStruct(error.shape[:rank], error.dtype))
-            return jnp.expand_dims(total, range(rank, error.ndim))
-
-        allowed = summed(floor) / jnp.maximum(abs(fit(x, error)), 1)
-        allowed += jnp.max(steps * rtol).astype(error.dtype) * abs(gradient)
-        return ((summed(status != OK) == 0) & ~(abs(error) <= allowed)).any()
-
-    inputs = path.problem.inputs.pick(gradient)
-    verdicts = jax.tree.map(exceeds, error, gradient, inputs)
-    return jnp.stack(jax.tree.leaves(verdicts)).any()

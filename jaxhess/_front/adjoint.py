@@ -30,9 +30,9 @@ from .._rules.attach import differentiable
 from .._solve.attempts import Run
 from .._solve.batches import mesh_of
 from .._solve.tape import Tape, reported, solve
-from .._tracing.programs import Retracer
+from .._tracing.programs import Program, Retracer
 from . import diffrax_internals
-from .caching import is_stock, stage_field
+from .caching import is_stock, stage_field, with_few_parameters
 from .overrides import overridden_cap, overridden_controller, overridden_tolerance
 from .padding import blank_padding, without_padding
 
@@ -119,7 +119,7 @@ class _Settings(NamedTuple):
 def _solve(
     start: Start, ts: Array, at_ends: Array, settings: _Settings
 ) -> tuple[Problem, Tape, Run]:
-    problem = _problem(start, ts, at_ends, settings)
+    problem = _problem(_with_narrow_fields(start), ts, at_ends, settings)
     fixed = jax.lax.stop_gradient(problem)
 
     def watch(run: Run, state: PyTree) -> PyTree:
@@ -147,6 +147,7 @@ def _problem(start: Start, ts: Array, at_ends: Array, settings: _Settings) -> Pr
         odeint=False,
     )
     tableau = tableau_of(solver, one_field=False) if resumed is None else None
+    iterates = tableau is None or tableau.predictor is not None
     problem = make_problem(
         diffrax_internals.ode_rate(terms, solver, args),
         start,
@@ -154,7 +155,7 @@ def _problem(start: Start, ts: Array, at_ends: Array, settings: _Settings) -> Pr
         stepping,
         tableau=tableau,
         # Only the solver's own step has its root finder, and gives its state.
-        own_steps=tableau is None or stepping.implicit or settings.saves_solver_state,
+        own_steps=iterates or settings.saves_solver_state,
         at_step_ends=at_ends,
         states=settings.states,
         throw=settings.throw,
@@ -186,6 +187,17 @@ def _with_staged_fields(start: Start) -> Start:
         return start
     terms = jax.tree.map(staged, start.terms, is_leaf=diffrax_internals.is_plain)
     return start._replace(terms=terms, args=None)
+
+
+def _with_narrow_fields(start: Start) -> Start:
+    def narrow(field: Any) -> Any:
+        if not isinstance(field, Program):
+            return field
+        few = with_few_parameters(field, start.t0, start.y0)
+        return field if few is field else lambda t, y, _: few(t, y)
+
+    terms = jax.tree.map(narrow, start.terms, is_leaf=lambda x: isinstance(x, Program))
+    return start._replace(terms=terms)
 
 
 def _spread_number(rate: Any, state: Array) -> Any:

@@ -9,6 +9,9 @@ import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._problem.flatten import shapes_of
+from .._rules import options
+from .._tracing.narrowing import narrowed
 from .._tracing.programs import Program, stage
 
 _STOCK = ("builtins", "diffrax", "equinox", "jaxhess", "lineax", "optimistix")
@@ -38,6 +41,16 @@ def stage_field(field: Callable[..., PyTree], *args: PyTree) -> Program:
     """All of a solve that must be traced at every call."""
     with jax.default_matmul_precision("highest"):
         return stage(field, *args)
+
+
+def with_few_parameters(
+    field: Callable[..., PyTree], *args: PyTree
+) -> Callable[..., PyTree]:
+    # That would turn some of the flow's curvature into the loss's.
+    if not options.current.value.flow_curvature:
+        return field
+    with jax.default_matmul_precision("highest"):
+        return narrowed(field, *shapes_of(args))
 
 
 def is_stock(tree: PyTree) -> bool:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import conform, shapes_of, unpack, widest
 from .._problem.own_steps import Start
+from .._problem.per_state import per_state
 from .._problem.problem import (
     Problem,
     States,
@@ -33,7 +34,7 @@ from .._rules.attach import differentiable
 from .._solve.failures import raise_if
 from .._solve.tape import Tape, reported, solve
 from .._tracing.programs import Program
-from .caching import call_compiled, is_stock, stage_field
+from .caching import call_compiled, is_stock, stage_field, with_few_parameters
 from .meshes import mesh_advice
 from .overrides import overridden_cap, overridden_controller, overridden_tolerance
 from .padding import blank_padding, without_padding
@@ -52,8 +53,8 @@ def odeint(
     y0: PyTree,
     t: ArrayLike,
     *args: Any,
-    rtol: ArrayLike = _DEFAULT_TOLERANCE,
-    atol: ArrayLike = _DEFAULT_TOLERANCE,
+    rtol: PyTree = _DEFAULT_TOLERANCE,
+    atol: PyTree = _DEFAULT_TOLERANCE,
     mxstep: float = jnp.inf,
     hmax: ArrayLike = jnp.inf,
     solver: diffrax.AbstractSolver = _DOPRI5,
@@ -72,7 +73,8 @@ def odeint(
             They may end in NaN or infinity, where the result is NaN.
         *args: Further arguments for `func`. Leaves that are not arrays are held fixed.
         rtol: Relative tolerance, for the solution and its derivatives.
-        atol: Absolute tolerance, for the solution and its derivatives.
+        atol: Absolute tolerance, for the solution and its derivatives. Either may be
+            a tree like `y0`, with a number or an array for each leaf.
         mxstep: The most steps that the solve may try between two output times, and a
             derivative within one of those steps.
         hmax: The longest step.
@@ -108,7 +110,9 @@ def odeint(
         return jax.tree.map(lambda y: y[None], y0)
     args, times = with_float_arrays(args), times.astype(widest((y0, times)))
     controller = diffrax.PIDController(
-        rtol=jnp.asarray(rtol), atol=jnp.asarray(atol), dtmax=jnp.asarray(hmax)
+        rtol=per_state("rtol", rtol, y0, times.dtype),
+        atol=per_state("atol", atol, y0, times.dtype),
+        dtmax=jnp.asarray(hmax),
     )
     solver = _adaptive(solver)
     with mesh_advice(y0, args):
@@ -159,10 +163,11 @@ def _solve(
         unsorted &= raise_if(unsorted, 0, [_UNSORTED], (y0, ts, args, field))
     ts = jnp.where(unsorted, jnp.nan, ts)
 
-    def rate(t: Array, y: PyTree) -> PyTree:
+    def whole(t: Array, y: PyTree) -> PyTree:
         rates = field(jax.tree.map(jnp.asarray, y), sign * t, args)
         return jax.tree.structure(y).unflatten(sign.astype(f.dtype) * f for f in rates)
 
+    rate = with_few_parameters(whole, ts[0], y0)
     # A tolerance of zero must not make 0/0 of a state that is zero.
     tolerances = (
         reachable(controller.rtol, y0),
@@ -183,6 +188,7 @@ def _solve(
         started=(jnp.asarray(first_end), state, False),
         end=ts[-1],
         direction=sign,
+        flat=controller.rtol.ndim + controller.atol.ndim > 0,
         max_steps=max_steps,
         derivative_tol=derivative_tol,
         odeint=True,
@@ -249,9 +255,9 @@ def _with_tolerances(solver: PyTree, controller: diffrax.PIDController) -> PyTre
         for name in ("rtol", "atol", "norm") if is_finder(finder) else ():
             value = getattr(finder, name)
             if not (eqx.is_array_like(value) or callable(value)):
-                finder = eqx.tree_at(
-                    attrgetter(name), finder, getattr(controller, name)
-                )
+                own = getattr(controller, name)
+                own = own if callable(own) else own.min()
+                finder = eqx.tree_at(attrgetter(name), finder, own)
         return finder
 
     return jax.tree.map(fill, solver, is_leaf=is_finder)

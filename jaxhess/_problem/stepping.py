@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._tracing.closures import Traced, trace
 from .flatten import pack, shapes_of, unpack
 from .own_steps import Start
+from .per_state import per_state
 
 # The smallest relative tolerance, in rounding units.
 _FINEST = 4
@@ -42,6 +43,8 @@ class Stepping(eqx.Module):
     """A step that would end after this time goes on to the end, as in diffrax."""
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
+    """The least of the states'."""
+    state_atol: Float[Array, "*dim"]
     atol_cap: Float[Array, ""]
     """On the derivatives' `atol`. It is finite if the whole solution is small."""
     max_dt: Float[Array, ""]
@@ -122,9 +125,13 @@ def make_stepping(
     started: tuple[Array, PyTree, Any],
     end: Array,
     direction: ArrayLike,
+    flat: bool = False,
     **static: Any,
 ) -> Stepping:
-    """`started` is the first step's end, the controller's state, and `made_jump`."""
+    """`started` is the first step's end, the controller's state, and `made_jump`.
+
+    If `flat`, the controller's tolerances are for the state as one vector.
+    """
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
     (breaks, inner), epsilon = _breaks(controller), _epsilon(start.y0)
 
@@ -135,19 +142,23 @@ def make_stepping(
         values = jax.tree.leaves(default if value is None else value)
         return jnp.min(jnp.hstack([jnp.ravel(v) for v in values])).astype(dtype)
 
+    least = setting("atol", epsilon**0.5)
+    judged = start._replace(y0=pack(start.y0, dtype)) if flat else start
+    atol = inner.atol if isinstance(inner, diffrax.PIDController) else least
     stepping = Stepping(
-        controller=_flat_controller(start, controller, dtype, *started),
+        controller=_flat_controller(judged, controller, dtype, *started),
         end=end,
         near_end=end
         - 100 * jnp.nan_to_num(end - jnp.nextafter(end, -jnp.inf), posinf=0),
         rtol=reachable(setting("rtol", epsilon**0.5), start.y0),
-        atol=setting("atol", epsilon**0.5),
+        atol=least,
+        state_atol=per_state("atol", atol, judged.y0, dtype),
         atol_cap=jnp.asarray(jnp.inf, dtype),
         max_dt=setting("dtmax", jnp.inf),
         breaks=jnp.concatenate([jnp.zeros(0), *breaks], dtype=dtype),
         direction=jnp.asarray(direction, dtype),
         adaptive=adaptive,
-        implicit=isinstance(start.solver, diffrax.AbstractImplicitSolver),
+        implicit=_is_implicit(start.solver),
         error_order=start.solver.error_order(start.terms) or 2,
         epsilon=epsilon,
         **static,
@@ -177,11 +188,18 @@ def _flat_controller(
     t, y = jax.eval_shape(lambda: (start.t0.astype(dtype), pack(start.y0, dtype)))
     # diffrax's controllers mix the dtypes of the times and of the state.
     with jax.numpy_dtype_promotion("standard"):
-        [traced], consts = trace((adapt, t, t, y, y, y, state))
+        [traced], consts = trace((adapt, t, t, y, y, y, state), field=False)
     jumps = any(flag is not False for flag in flags)
     return Controller(
         end.astype(dtype), state, jnp.asarray(jumped), consts, traced, jumps
     )
+
+
+def _is_implicit(solver: Any) -> bool:
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return _is_implicit(solver.solver)
+    linear = hasattr(solver, "rosenbrock")
+    return linear or isinstance(solver, diffrax.AbstractImplicitSolver)
 
 
 def _epsilon(y0: PyTree) -> float:

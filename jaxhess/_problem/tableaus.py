@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tableau:
-    """Explicit, or ESDIRK: after the first stage, the diagonal is all `gamma`."""
+    """Explicit, Rosenbrock, or ESDIRK: there the diagonal is `gamma` after stage 1."""
 
     a: Float[np.ndarray, "stages stages"]
     """Below the diagonal."""
@@ -26,6 +26,16 @@ class Tableau:
     """Whether the last stage is the next step's first."""
     gamma: float = 0
     predictor: Float[np.ndarray, "stages stages"] | None = None
+    """For an ESDIRK stage, the guess from which Newton's method starts."""
+    iterations: int = 10
+    coupling: Float[np.ndarray, "stages stages"] | None = None
+    """For a Rosenbrock stage, the share of each earlier one; `d` is that of F_t."""
+    d: Float[np.ndarray, " stages"] | None = None
+
+    @property
+    def a_with_diagonal(self) -> Float[np.ndarray, "stages stages"]:
+        diagonal = self.gamma if self.coupling is None else 0
+        return self.a + diagonal * np.diag(np.arange(self.b.size) > 0)
 
     def weights(self, theta: Float[Array, ""]) -> Float[Array, " stages"]:
         """The interpolant at the fraction θ of a step is y + Σ wᵢkᵢ."""
@@ -39,8 +49,15 @@ def tableau_of(solver: Any, *, one_field: bool) -> Tableau | None:
     if _inherits_steps(solver, diffrax.Euler):
         zero, line = np.zeros(1), partial(_without_stages, solver.interpolation_cls)
         return Tableau(zero[None], zero + 1, zero, zero, 1, line)
+    iterations = max(getattr(solver, "root_find_max_steps", None) or 0, 10)
+    if _inherits_steps(solver, diffrax.ImplicitEuler):
+        # An explicit first stage is the guess, and gives the error estimate.
+        last, line = np.eye(2)[1], partial(_without_stages, solver.interpolation_cls)
+        newton = {"gamma": 1, "predictor": square([[1.0]]), "iterations": iterations}
+        return Tableau(square([[0.0]]), last, last, last - 0.5, 2, line, **newton)
     if not _inherits_steps(solver, diffrax.AbstractRungeKutta):
-        return None
+        # Not a subclass's, which may have steps of its own.
+        return vars(type(solver)).get("rosenbrock")
     given, interpolation = solver.tableau, solver.interpolation_cls
     if hasattr(given, "tableaus"):
         if not one_field:
@@ -50,7 +67,7 @@ def tableau_of(solver: Any, *, one_field: bool) -> Tableau | None:
     if given.implicit and not (given.fsal and len(set(given.a_diagonal)) == 2):
         return None
     return Tableau(
-        a=_square(given.a_lower),
+        a=square(given.a_lower),
         b=given.b_sol,
         c=np.append(given.c1, given.c),
         error=given.b_error,
@@ -58,7 +75,8 @@ def tableau_of(solver: Any, *, one_field: bool) -> Tableau | None:
         interpolation=interpolation,
         fsal=bool(given.fsal),
         gamma=float(given.a_diagonal[-1]) if given.implicit else 0,
-        predictor=_square(given.a_predictor) if given.implicit else None,
+        predictor=square(given.a_predictor) if given.implicit else None,
+        iterations=iterations,
     )
 
 
@@ -70,7 +88,7 @@ def _without_stages(interpolation: Callable[..., Any], k: Array, **ends: Array) 
     return interpolation(**ends)
 
 
-def _square(rows: Any) -> Float[np.ndarray, "stages stages"]:
-    """diffrax's ragged rows, which leave out the first stage's."""
+def square(rows: Any) -> Float[np.ndarray, "stages stages"]:
+    """From ragged rows, which leave out the first stage's."""
     size = len(rows) + 1
     return np.stack([np.pad(row, (0, size - len(row))) for row in ([], *rows)])

@@ -5,6 +5,7 @@ order, and the whole Hessian at second. A small problem needs no backward pass a
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
@@ -14,10 +15,12 @@ from jaxtyping import Array, PyTree
 
 from .._derivatives.costate import costate
 from .._derivatives.directions import Request, contract, times
+from .._derivatives.implicit_hessian import implicit_hessian
 from .._derivatives.paper.hessian_ode import hessian_ode_products
 from .._derivatives.paper.reversal import reverse_costate
 from .._derivatives.second_order import hessian_products
 from .._derivatives.sensitivities import second_sensitivities, sensitivities, tangents
+from .._derivatives.shared_columns import shared_columns
 from .._problem.flatten import add, pack, shapes_of, size_of, unpack
 from .._problem.problem import Inputs, Problem
 from .._solve.batches import (
@@ -29,6 +32,7 @@ from .._solve.batches import (
     resized,
     unbatched,
 )
+from .._solve.lifting import units
 from .._solve.tape import Tape
 from .form import Form
 
@@ -36,8 +40,8 @@ from .form import Form
 _BUDGET = 2**21
 # With so few derivatives in a lane, and in all lanes, a step is mostly overhead.
 _FEW, _FEW_IN_ALL = 96, 2048
-# An implicit backward pass is dearer: it solves for each stage again.
-_FEW_IF_IMPLICIT = 8192
+# An implicit step's inverse costs so many times that, and more for a large state.
+_PER_INVERSE = 11
 
 
 def evaluate(form: Form) -> PyTree:
@@ -55,7 +59,10 @@ def evaluate(form: Form) -> PyTree:
         request = Request(form.directions[0], form.like, form.rank, axis)
         arguments = form.problem, form.tape, form.slots[0], request
         if _forward_pays(form):
-            return _by_second_sensitivities(*arguments)
+            return _by_matrix(_forwards, *arguments)
+        if _shares_steps(form) and _inputs(form) <= count:
+            own = form.problem.tableau is None
+            return _by_matrix(_by_units if own else implicit_hessian, *arguments)
         if _dense_pays(form, count) and not (
             form.problem.stepping.implicit or form.timed
         ):
@@ -120,11 +127,23 @@ def _forward_pays(form: Form) -> bool:
     """Whether all the derivatives of the form's order are few enough to carry along."""
     if form.options.method != "auto" or form.problem.states != "auto":
         return False
-    inputs = size_of(eqx.combine(*unbatched(form.slots[1:], form.rank)))
+    inputs = _inputs(form)
     carried = form.tape.ys.shape[-1] * math.comb(inputs + form.order - 1, form.order)
     few = min(_FEW, _FEW_IN_ALL / max(_solves(form), 1))
-    few = _FEW_IF_IMPLICIT if form.problem.stepping.implicit else few
+    if form.order == 1 and form.open != 0 and _shares_steps(form):
+        few = _FEW * max(_PER_INVERSE, form.tape.ys.shape[-1] ** 2 / 768)
     return carried <= few and _outputs(form) * inputs**form.order <= _BUDGET
+
+
+def _shares_steps(form: Form) -> bool:
+    """Whether directions are better stacked, so that they share a step's inverses."""
+    problem = form.problem
+    own = form.options.method in ("auto", "dp") and problem.states != "reverse"
+    return problem.stepping.implicit and own and not form.timed
+
+
+def _inputs(form: Form) -> int:
+    return size_of(eqx.combine(*unbatched(form.slots[1:], form.rank)))
 
 
 def _outputs(form: Form) -> int:
@@ -139,6 +158,8 @@ def _jacobian_pays(form: Form) -> bool:
     directions = math.prod(batch_shape(form, form.rank)) // max(_solves(form), 1)
     columns = size_of(unbatched(form.slots[1], form.rank))
     fits = _outputs(form) * columns <= _BUDGET or columns <= 4 * directions
+    if _shares_steps(form):
+        return fits and directions > 1 and columns <= 2 * directions
     return fits and directions > 1 and _dense_pays(form, directions)
 
 
@@ -175,18 +196,37 @@ def _by_jacobian(form: Form) -> PyTree:
     return jax.linear_transpose(push, direction)(cotangent)[0]
 
 
-def _by_second_sensitivities(
-    problem: Problem, tape: Tape, cotangents: Array, request: Request
+def _by_matrix(
+    hessian: Callable[..., Array],
+    problem: Problem,
+    tape: Tape,
+    cotangents: Array,
+    request: Request,
 ) -> Inputs:
-    marks = add(*jax.tree.map(lambda _: 1, (request.directions, request.like)))
-    tensors = per_lane(partial(second_sensitivities, marks=marks), request.rank)
-    matrices = per_lane(jnp.tensordot, request.rank)(cotangents, tensors(problem, tape))
+    """Through each solve's whole ∇²Ψ, which has a column only for what enters it."""
+    marks = add(*jax.tree.map(lambda _: True, (request.directions, request.like)))
+    matrices = hessian(problem, tape, cotangents, marks, request.rank)
 
     def quadratic_form(matrix: Array, shift: Inputs) -> Array:
         vector = pack(shift, matrix.dtype)
         return vector @ matrix @ vector / 2
 
     return request.multiply(quadratic_form, matrices)
+
+
+def _forwards(
+    problem: Problem, tape: Tape, cotangents: Array, marks: Inputs, rank: int
+) -> Array:
+    tensors = per_lane(partial(second_sensitivities, marks=marks), rank)(problem, tape)
+    return per_lane(jnp.tensordot, rank)(cotangents, tensors)
+
+
+def _by_units(
+    problem: Problem, tape: Tape, cotangents: Array, marks: Inputs, rank: int
+) -> Array:
+    directions = per_lane(partial(units, marks=marks), rank)(problem)
+    columns = shared_columns(problem, tape, cotangents, directions, marks, rank)
+    return per_lane(partial(pack, dtype=problem.dtype), rank + 1)(columns)
 
 
 def _by_direction(form: Form) -> PyTree:
@@ -208,7 +248,25 @@ def _by_direction(form: Form) -> PyTree:
 
 def _lifted_pass(form: Form, like: PyTree) -> PyTree:
     """One pass in each lane, on the problem lifted along the lane's directions."""
+    whole = form.with_slot(form.open, like)
+    axis, _ = _widest_axis(whole, form.slots[0])
+    if axis is not None and len(form.directions) == 1 and _shares_steps(whole):
+        return fit(_stacked_pass(form, like, axis), like)
     if form.open != 0:
         return _costate(form, [form.slots[0]], like)
     outputs = per_lane(tangents, form.rank)(form.problem, form.tape, form.directions)
     return fit(jax.tree.leaves(outputs)[-1], like)
+
+
+def _stacked_pass(form: Form, like: PyTree, axis: int) -> PyTree:
+    """One pass for all the directions along this axis."""
+    problem, tape, rank, [given] = form.problem, form.tape, form.rank, form.directions
+    given = fit(given, resized(given, axis, batch_shape(like, rank)[axis]))
+    stack = jax.tree.map(lambda x: jnp.expand_dims(x, rank).swapaxes(axis, rank), given)
+    if form.open == 0:
+        along = per_lane(partial(tangents, stacked=True), rank)
+        results = along(problem, tape, [stack])[1].swapaxes(rank, rank + 1)
+    else:
+        marks = jax.tree.map(lambda _: True, like)
+        results = shared_columns(problem, tape, form.slots[0], stack, marks, rank)
+    return jax.tree.map(lambda x: x.swapaxes(axis, rank).squeeze(rank), results)

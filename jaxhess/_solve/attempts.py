@@ -20,6 +20,7 @@ from .tolerances import (
     growth,
     has_sunk,
     kink_discount,
+    slack,
     too_short,
 )
 
@@ -174,11 +175,13 @@ def _try(
 ) -> tuple[Trial, Step, Run]:
     """The trial, its record, and the run if it is accepted."""
     span = Span(jnp.stack([run.t, t1]), run.jumped, run.flags)
-    trial, (flags, result) = scheme.step(span, problem.inputs, run.y, run.memory)
+    trial, (flags, result, solved) = scheme.step(
+        span, problem.inputs, run.y, run.memory
+    )
     trial = Trial(*trial)
     y, memory, dense = (unprobed(scheme, x) for x in (run.y, run.memory, trial.dense))
     if not scheme.resumes:
-        span = Span(span.times, None, None)
+        span = Span(span.times, None, None, solved)
         memory = jax.tree.map(lambda _: None, memory)
     moved = run._replace(
         t=t1, y=trial.y, memory=trial.memory, flags=flags, result=result
@@ -211,13 +214,15 @@ def _control(
 def _derivative_error(
     problem: Problem, scheme: Scheme, run: Run, trial: Trial, times: Array
 ) -> Float[Array, ""]:
-    blocks = [jax.tree.leaves(x) for x in (trial.error, run.y, trial.y, scheme.scales)]
+    states = map(scheme.upright, (trial.error, run.y, trial.y))
+    blocks = [jax.tree.leaves(x) for x in (*states, scheme.scales)]
     if not problem.stepping.refines:
         return jnp.zeros_like(run.t)
     ends = jnp.stack([blocks[1][0], blocks[2][0]])
     # At the solve's own tolerances, y has been judged already.
     first = int(problem.stepping.derivative_tol is None)
-    ratio = error_ratio(problem, *(x[first:] for x in blocks))
+    by_state = problem.with_stepping(atol=problem.stepping.state_atol)
+    ratio = error_ratio(by_state, *(x[first:] for x in blocks)) / slack(problem)
     return excusing_jumps(problem, ratio * kink_discount(problem, times, ends), *times)
 
 

@@ -23,7 +23,7 @@ _DO_NOT_REVERSE = (
 _CAUSES = {
     STEP_CAP: "reached the maximum number of solver steps at t = {t}. Raise `mxstep` "
     "or `max_steps`, loosen the tolerances or, if the system is stiff, use an "
-    "implicit solver such as `diffrax.Kvaerno5()`.",
+    "implicit solver such as `jaxhess.Rodas5P()`.",
     UNDERFLOW: "met step size underflow at t = {t}. The solution may blow up there, or "
     "the vector field may not be smooth. Check the model, or end the solve earlier.",
     NON_FINITE: "met a non-finite value (NaN or infinity) at t = {t}. Check that the "
@@ -31,7 +31,7 @@ _CAUSES = {
     DRIFT: "had drifted away from the known states by t = {t}: reverse integration is "
     "unstable for this system. " + _DO_NOT_REVERSE,
     STIFF: "found the system stiff at t = {t}: an explicit solver would need over "
-    "100,000 more steps. Use an implicit solver such as `diffrax.Kvaerno5()`, or set "
+    "100,000 more steps. Use an implicit solver such as `jaxhess.Rodas5P()`, or set "
     "`mxstep` or `max_steps` to go on regardless.",
     STEEP: "is infinite, since it moves a state or parameter that is zero under a root "
     "or a fractional power. Hold that fixed, or start it above zero.",

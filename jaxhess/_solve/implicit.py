@@ -1,131 +1,157 @@
-"""One step of an ESDIRK tableau: k = h F(known + γk) at each stage after the first.
+"""An implicit step's stages, as the implicit function of their equations R(k) = 0.
 
-A stage's derivatives are those of the implicit function, and need no iteration.
+However they were found, their derivatives take no iteration. ∂R/∂k is block triangular,
+and the inverses of its diagonal blocks serve every direction and every order.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._problem.stepping import Stepping
+from .._problem.problem import Field
 from .._problem.tableaus import Tableau
 from .._tracing.rows import row, with_row
-from .runge_kutta import FirstRate, StageRate, Trial, conclude, mix, no_stages
+from .inverses import stage_inverse
+from .runge_kutta import FirstRate, Trial, conclude, mix, stage_states
 
-Map = Callable[[Array], Array]
+Stages = Float[Array, "stages dim"]
 
-_MOST_ITERATIONS = 10
+
+class Point(NamedTuple):
+    """All that a step's stages depend on."""
+
+    ts: Float[Array, " stages"]
+    h: Float[Array, ""]
+    y: Float[Array, " dim"]
+    first: FirstRate
+    params: PyTree
+
+
+class Solved(NamedTuple):
+    """What it took linear algebra to find. It is recorded with the step."""
+
+    ks: Stages
+    inverse: Float[Array, "dim dim"] | None
+    """That of a Rosenbrock step's one matrix."""
+    gain: Array
+    """A factor on the error estimate."""
 
 
 def implicit_step(
-    tableau: Tableau,
-    rate: StageRate,
-    y: Float[Array, " size"],
-    h: Array,
-    first: FirstRate,
-    stepping: Stepping,
-    coupled: int | None = None,
-) -> tuple[Trial, Bool[Array, ""]]:
-    """The step, and whether it converged.
-
-    Only the first `coupled` entries enter the matrix. No rate may depend on the others.
-    """
-    a, predictor = (jnp.asarray(x, y.dtype) for x in (tableau.a, tableau.predictor))
-    gamma, size = tableau.gamma, jax.lax.stop_gradient(abs(y))
-    noise = 8 * stepping.epsilon * size
-    tolerance = (stepping.atol + stepping.rtol * size) / 30 + noise
-
-    def residual(i: Any, known: Array, k: Array) -> Array:
-        return k - h * rate(i, known + gamma * k)
-
-    # A step that cannot shrink needs a new matrix at every iteration.
-    shared = stepping.adaptive and _inverse(partial(residual, 0, y), 0 * y, coupled)
-
-    def newton(fn: Map, guess: Array) -> tuple[Array, Array]:
-        def inverse_at(k: Array) -> Map:
-            return shared or _inverse(fn, k, coupled)
-
-        return _iterate(fn, inverse_at, guess, tolerance, noise)
-
-    def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        ks, converged = carry
-        fn = partial(residual, i, y + mix(row(a, i), ks))
-        guess = mix(row(predictor, i), ks)
-        k, done = jax.lax.custom_root(fn, guess, newton, _solve_linear, has_aux=True)
-        return with_row(ks, i, k), converged & (done > 0)
-
-    # The last stage's rate is smooth, where F(y) magnifies the error in y.
-    f = rate(jnp.int32(0), y)
-    f = f if first is None else jnp.where(first[1], f, first[0])
-    ks = with_row(no_stages(tableau, y), 0, h * f)
-    ks, converged = jax.lax.fori_loop(1, len(a), stage, (ks, True))
-    trial = conclude(tableau, y + mix(tableau.b, ks), h, ks, first)
-    return trial._replace(error=jnp.where(converged, trial.error, jnp.inf)), converged
+    tableau: Tableau, field: Field, point: Point, solved: Solved
+) -> Trial:
+    """The step with these stages, differentiable in the point."""
+    ks = _stages(point, solved, tableau=tableau, field=field)
+    trial = conclude(tableau, point.y + mix(tableau.b, ks), point.h, ks, point.first)
+    return trial._replace(error=solved.gain * trial.error)
 
 
-def _iterate(
-    fn: Map,
-    inverse_at: Callable[[Array], Map],
-    k: Array,
-    tolerance: Array,
-    noise: Array,
-) -> tuple[Array, Array]:
-    """Newton's method. A stale matrix makes small changes, so residuals must fall.
+def residuals(tableau: Tableau, field: Field, point: Point, ks: Stages) -> Stages:
+    """Rᵢ = h F(tᵢ, Yᵢ) − kᵢ plus a Rosenbrock step's terms in F_y, F_t and kⱼ."""
+    ys = stage_states(tableau, point.y, ks)
+    rest = increments(tableau, field, point, ys, ks) - ks
+    if tableau.coupling is None:
+        return rest
+    return rest + mix(jnp.asarray(tableau.coupling.T[:, :, None]), ks[:, None])
 
-    Where stiffness magnifies rounding, they cannot. The change must then be as small
-    as rounding, and be one that would remove the residual in exact arithmetic.
-    """
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, before, _, count = carry
-        residual = fn(k)
-        change = inverse_at(k)(residual)
-        falls = abs(residual) <= jnp.maximum(before / 2, tolerance)
-        small = (abs(change) <= jnp.where(falls, tolerance, noise)).all()
+def increments(
+    tableau: Tableau, field: Field, point: Point, ys: Stages, ks: Stages
+) -> Stages:
+    """The terms of R that hold the field."""
+    ts, h, y, first, params = point
+    rates = jax.vmap(field, (0, 0, None))(ts, ys, params)
+    if first is not None:
+        rates = with_row(rates, 0, jnp.where(first[1], rates[0], first[0]))
+    if tableau.coupling is None:
+        return h * rates
 
-        def would_fall() -> Array:
-            left = residual - jax.jvp(fn, (k,), (change,))[1]
-            return _worst(left, tolerance) <= _worst(residual, tolerance) / 2
+    def slope(dt: Array, dy: Array) -> Array:
+        return jax.jvp(lambda t, y: field(t, y, params), (ts[0], y), (dt, dy))[1]
 
-        stalls = small & ~falls.all()
-        sound = jax.lax.cond(eqxi.unvmap_any(stalls), would_fall, lambda: stalls)
-        return k - change, abs(residual), small & (sound | ~stalls), count + 1
+    slopes = jax.vmap(slope)(h * jnp.asarray(tableau.d, h.dtype), tableau.gamma * ks)
+    return h * (rates + slopes)
 
-    k, _, done, _ = jax.lax.while_loop(
-        lambda carry: ~carry[2] & (carry[3] < _MOST_ITERATIONS),
-        iterate,
-        (k, jnp.zeros_like(k), jnp.asarray(False), jnp.int32(0)),
+
+@eqx.filter_custom_jvp
+def _stages(point: Point, solved: Solved, *, tableau: Tableau, field: Field) -> Stages:
+    return solved.ks
+
+
+@_stages.def_jvp
+def _stages_jvp(
+    primals: Any, tangents: Any, *, tableau: Tableau, field: Field
+) -> tuple[Stages, Stages]:
+    (point, solved), equations = primals, partial(residuals, tableau, field)
+    ks = _stages(point, solved, tableau=tableau, field=field)
+    source = eqx.filter_jvp(lambda x: equations(x, ks), (point,), (tangents[0],))[1]
+
+    def product(changes: Stages) -> Stages:
+        return -jax.jvp(partial(equations, point), (ks,), (changes,))[1]
+
+    ahead, back = substitutions(tableau, field, *jax.lax.stop_gradient((point, solved)))
+    source = jnp.zeros_like(ks) if source is None else source
+    return ks, jax.lax.custom_linear_solve(
+        product, source, lambda _, x: ahead(x), lambda _, x: back(x)
     )
-    return k, done.astype(k.dtype)
 
 
-def _worst(x: Array, tolerance: Array) -> Float[Array, ""]:
-    return jnp.max(abs(x) / tolerance, where=x != 0, initial=0)
+def substitutions(
+    tableau: Tableau, field: Field, point: Point, solved: Solved
+) -> tuple[Callable[[Stages], Stages], Callable[[Stages], Stages]]:
+    """The solves with −∂R/∂k, from the first stage on, and with its transpose."""
+    (ts, h, y, _, params), count = point, len(point.ts)
+    ys = stage_states(tableau, y, solved.ks)
+    a, coupling = jnp.asarray(tableau.a, y.dtype), tableau.coupling
+
+    def rate(i: Array, y: Array) -> Array:
+        return h * field(row(ts, i), y, params)
+
+    def coupled(i: Array, ks: Stages, axis: int) -> Array | int:
+        return 0 if coupling is None else mix(row(jnp.asarray(coupling), i, axis), ks)
+
+    inverses = stage_inverses(tableau, field, point, solved)
+
+    def forwards(sources: Stages) -> Stages:
+        # XLA's product with a transposed matrix can be ten times slower.
+        transposed = inverses.mT
+
+        def stage(i: Array, ks: Stages) -> Stages:
+            pushed = jax.jvp(partial(rate, i), (row(ys, i),), (mix(row(a, i), ks),))[1]
+            total = row(sources, i) + pushed + coupled(i, ks, 0)
+            return with_row(ks, i, total @ row(transposed, i))
+
+        return jax.lax.fori_loop(0, count, stage, jnp.zeros_like(sources))
+
+    def backwards(seeds: Stages) -> Stages:
+        def stage(done: Array, carry: tuple[Stages, Stages]) -> tuple[Stages, Stages]:
+            (mus, nus), i = carry, count - 1 - done
+            total = row(seeds, i) + mix(row(a, i, 1), nus) + coupled(i, mus, 1)
+            mu = total @ row(inverses, i)
+            [nu] = jax.vjp(partial(rate, i), row(ys, i))[1](mu)
+            return with_row(carry, i, (mu, nu))
+
+        return jax.lax.fori_loop(0, count, stage, (jnp.zeros_like(seeds),) * 2)[0]
+
+    return forwards, backwards
 
 
-def _factors(fn: Map, at: Array, coupled: int | None) -> tuple[Array, Array]:
-    def part(head: Array) -> Array:
-        return fn(jnp.append(head, at[head.size :]))[: head.size]
+def stage_inverses(
+    tableau: Tableau, field: Field, point: Point, solved: Solved
+) -> Float[Array, "blocks dim dim"]:
+    """A Rosenbrock step has one block. In an ESDIRK step, F_y differs by the stage."""
+    if solved.inverse is not None:
+        return solved.inverse[None]
 
-    return lu_factor(jax.lax.stop_gradient(jax.jacfwd(part)(at[:coupled])))
+    def block(t: Array, y: Array) -> Array:
+        length = tableau.gamma * point.h
+        return stage_inverse(lambda y: field(t, y, point.params), length, y)
 
-
-def _inverse(fn: Map, at: Array, coupled: int | None) -> Map:
-    factors = _factors(fn, at, coupled)
-    size = len(factors[0])
-    return lambda r: jnp.append(lu_solve(factors, r[:size]), r[size:])
-
-
-def _solve_linear(fn: Map, b: Array) -> Array:
-    factors = _factors(fn, jnp.zeros(b.shape, b.dtype), None)
-
-    def solve(_: Any, b: Array, trans: int = 0) -> Array:
-        return lu_solve(factors, b, trans)
-
-    return jax.lax.custom_linear_solve(fn, b, solve, partial(solve, trans=1))
+    ys = stage_states(tableau, point.y, solved.ks)
+    later = jax.vmap(block)(point.ts[1:], ys[1:])
+    return jnp.concatenate([jnp.eye(ys.shape[1], dtype=ys.dtype)[None], later])

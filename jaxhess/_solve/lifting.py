@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from .._problem.flatten import pack, unpack
+from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
 from .._tracing.kinks import looks_up_by_time
 from .runge_kutta import Trial
@@ -21,9 +21,9 @@ from .tolerances import magnitude, probe_direction, typical_sizes
 
 
 def lift_function(
-    fn: Callable[..., Any], direction: Inputs, columns: bool = False
+    fn: Callable[..., Any], direction: Inputs, stacked: bool = False
 ) -> Callable[..., Any]:
-    """For a function of a `Scheme`'s kind. With `columns`, directions are stacked."""
+    """For a function of a `Scheme`'s kind. Directions may be `stacked`."""
 
     def lifted(fixed: Any, inputs: Inputs, *pairs: PyTree) -> Any:
         def call(free: Inputs, states: PyTree) -> Any:
@@ -33,33 +33,35 @@ def lift_function(
             point = inputs.pick(direction), [pair[0] for pair in pairs]
             return jax.jvp(call, point, change, has_aux=True)
 
-        push = jax.vmap(along, out_axes=(None, 0, None)) if columns else along
+        push = jax.vmap(along, out_axes=(None, 0, None)) if stacked else along
         values, changes, more = push(direction, [pair[1] for pair in pairs])
         return tuple(zip(values, changes, strict=True)), more
 
     return lifted
 
 
-def lift(problem: Problem, scheme: Scheme, direction: Inputs) -> Scheme:
+def lift(
+    problem: Problem, scheme: Scheme, direction: Inputs, stacked: bool = False
+) -> Scheme:
+    """Directions that are `stacked` share the steps, and add a leading axis."""
     sizes = typical_sizes(problem.inputs.pick(direction), problem.dtype)
-    size = magnitude(pack(direction, problem.dtype) / sizes)
-    start, step, read = (lift_function(fn, direction) for fn in scheme[:3])
-    scales = scheme.scales, jax.tree.map(lambda x: size * x, scheme.scales)
-    return scheme._replace(start=start, step=step, read=read, scales=scales)
 
+    def scales(direction: Inputs) -> PyTree:
+        size = magnitude(pack(direction, problem.dtype) / sizes)
+        shaped = jnp.atleast_1d if stacked else jnp.asarray
+        return jax.tree.map(lambda x: size * shaped(x), scheme.scales)
 
-def lift_all(problem: Problem, scheme: Scheme, marks: Inputs) -> Scheme:
-    """Along every marked input at once, which adds a leading axis to the blocks."""
-    free = problem.inputs.pick(marks)
-    sizes = typical_sizes(free, problem.dtype)
-    units = unpack(jnp.eye(sizes.size, dtype=sizes.dtype), free)
-    start, step, read = (lift_function(fn, units, True) for fn in scheme[:3])
-    scales = jax.tree.map(
-        lambda x: jnp.tensordot(1 / sizes, jnp.atleast_1d(x), 0), scheme.scales
-    )
+    start, step, read = (lift_function(fn, direction, stacked) for fn in scheme[:3])
+    more = jax.vmap(scales)(direction) if stacked else scales(direction)
     return scheme._replace(
-        start=start, step=step, read=read, scales=(scheme.scales, scales)
+        start=start, step=step, read=read, scales=(scheme.scales, more)
     )
+
+
+def units(problem: Problem, marks: Inputs) -> Inputs:
+    """A direction for each entry of the marked inputs, stacked."""
+    free = problem.inputs.pick(marks)
+    return unpack(jnp.eye(size_of(free), dtype=problem.dtype), free)
 
 
 def probed(
@@ -90,6 +92,26 @@ def probed(
         scales=(scheme.scales, scheme.scales),
         probes=scheme.probes + 1,
     )
+
+
+def beside(scheme: Scheme, probe: Scheme) -> Scheme:
+    """With another lift of the same steps, which only measures errors."""
+
+    def start(times: Array, inputs: Inputs) -> Any:
+        (states, flags), (more, _) = (x.start(times, inputs) for x in (scheme, probe))
+        return tuple(zip(states, more, strict=True)), flags
+
+    def step(span: Any, inputs: Inputs, *pairs: PyTree) -> Any:
+        own, others = zip(*pairs, strict=True)
+        trial, fixed = scheme.step(span, inputs, *own)
+        more, _ = probe.step(span._replace(solved=fixed[2]), inputs, *others)
+        return tuple(zip(trial, more, strict=True)), fixed
+
+    def upright(pair: PyTree) -> PyTree:
+        return scheme.upright(pair[0]), pair[1]
+
+    scales = scheme.scales, probe.scales
+    return Scheme(start, step, scheme.read, scales, scheme.resumes, 1, upright)
 
 
 def padded(state: PyTree) -> PyTree:

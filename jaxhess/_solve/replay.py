@@ -16,7 +16,7 @@ from .attempts import Run, begin
 from .batches import batch_shape, per_lane, spread, while_any_lane
 from .checkpoints import Checkpoints, converted, first_checkpoint, last_before, push
 from .failures import OK, Status, fail_if
-from .lifting import lift, lift_function, padded, probed
+from .lifting import beside, lift, lift_function, padded, probed
 from .schemes import Scheme, derivative_scheme
 from .tape import Tape, follower
 from .windows import Window, blank_window, fill, running
@@ -39,17 +39,23 @@ class Path(eqx.Module):
     timed: bool = eqx.field(static=True)
     probes: tuple[Inputs, ...] = eqx.field(static=True)
     """The marks of the inputs that the pass itself differentiates in, once each."""
+    stacked: bool = eqx.field(static=True, default=False)
+    """Whether each direction is a stack of them."""
+    base: Callable[[Problem], Scheme] | None = eqx.field(static=True, default=None)
+    """A scheme that carries such a stack itself."""
 
     @property
     def is_recorded(self) -> bool:
         """Whether the tape's window and checkpoints are those of this path."""
         both = self.problem.tableau is not None and self.problem.own_steps is not None
-        return not (self.directions or both)
+        return not (self.directions or self.base or both)
 
     def scheme(self) -> Scheme:
+        if self.base is not None:
+            return self.base(self.problem)
         scheme = derivative_scheme(self.problem, self.timed)
         for direction in self.directions:
-            scheme = lift(self.problem, scheme, direction)
+            scheme = lift(self.problem, scheme, direction, self.stacked)
         return scheme
 
     def field(self, t: Array, z: Array, params: PyTree) -> Array:
@@ -71,7 +77,7 @@ class Path(eqx.Module):
         run = begin(self.problem, scheme)
         if active is None:
             advance = follower(self.problem, scheme, tape)
-            window = blank_window(advance, run, lanes=lanes)
+            window = blank_window(advance, run, lanes=lanes, ample=self.stacked)
             return History(window, first_checkpoint(run), tape.reached, tape.status)
 
         def with_probe(run: Run) -> Run:
@@ -111,9 +117,17 @@ class Path(eqx.Module):
 
     def _recorder(self, active: Bool[Array, ""] | None) -> Scheme:
         scheme = self.scheme()
-        for marks in self.probes if self.problem.stepping.refines else ():
-            scheme = probed(self.problem, scheme, marks, active)
-        return scheme
+        if not self.problem.stepping.refines:
+            return scheme
+
+        def with_probe(scheme: Scheme, marks: Inputs) -> Scheme:
+            return probed(self.problem, scheme, marks, active)
+
+        if not self.stacked:
+            return reduce(with_probe, self.probes, scheme)
+        # One probe stands for the whole stack, or the other would double it.
+        plain = derivative_scheme(self.problem, self.timed)
+        return beside(scheme, reduce(with_probe, self.probes, plain))
 
 
 def backwards(

@@ -39,8 +39,7 @@ def stage_times(tableau: Tableau, t0: Array, t1: Array) -> Float[Array, " stages
 
 
 def stage_states(tableau: Tableau, y: Array, ks: Array) -> Float[Array, "stages size"]:
-    implicit = tableau.gamma * np.diag(np.arange(len(ks)) > 0)
-    columns = jnp.asarray((tableau.a + implicit).T[:, :, None], y.dtype)
+    columns = jnp.asarray(tableau.a_with_diagonal.T[:, :, None], y.dtype)
     return y[None] + combine(columns, ks[:, None])
 
 

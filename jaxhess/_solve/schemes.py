@@ -12,7 +12,9 @@ from .._problem.own_steps import OwnSteps
 from .._problem.problem import Field, Inputs, Problem
 from .._tracing.contractions import without_transposes
 from .._tracing.rows import row
-from .implicit import implicit_step
+from .implicit import Point, Solved, implicit_step
+from .newton import newton_stages
+from .rosenbrock import rosenbrock_stages
 from .runge_kutta import Trial, explicit_step, mix, stage_times
 
 
@@ -22,6 +24,8 @@ class Span(NamedTuple):
     times: Float[Array, "2"]
     jumped: Bool[Array, ""] | None
     flags: PyTree
+    solved: Solved | None = None
+    """For an implicit step that has been taken before."""
 
 
 class Scheme(NamedTuple):
@@ -30,7 +34,7 @@ class Scheme(NamedTuple):
     start: Callable[..., Any]
     """(times, inputs) ↦ ((y, memory), flags)."""
     step: Callable[..., Any]
-    """(span, inputs, y, memory) ↦ (the fields of a `Trial`, (flags, result))."""
+    """(span, inputs, y, memory) ↦ (a `Trial`'s fields, (flags, result, solved))."""
     read: Callable[..., Any]
     """((times, k, t), inputs, y, dense) ↦ ((y at output k's time t,), None)."""
     scales: PyTree
@@ -39,6 +43,8 @@ class Scheme(NamedTuple):
     """Whether a step is reproduced only from its memory and flags."""
     probes: int = 0
     """How many of the outermost lifts only measure errors, and are not recorded."""
+    upright: Callable[[PyTree], PyTree] = lambda state: state
+    """Turns the blocks of a state so that y's axis is their last, as in `scales`."""
 
 
 def solve_scheme(problem: Problem) -> Scheme:
@@ -80,10 +86,11 @@ def tableau_scheme(problem: Problem, field: Field) -> Scheme:
 
         result, fresh = diffrax.RESULTS.successful, jnp.asarray(False)
         if not tableau.gamma:
-            return explicit_step(tableau, rate, y, h, first), (fresh, result)
-        trial, converged = implicit_step(tableau, rate, y, h, first, problem.stepping)
-        diverged: Any = diffrax.RESULTS.nonlinear_divergence
-        return trial, (fresh, diffrax.RESULTS.where(converged, result, diverged))
+            return explicit_step(tableau, rate, y, h, first), (fresh, result, None)
+        point, solved = Point(ts, h, y, first, inputs.params), span.solved
+        if solved is None:
+            solved, result = _solved(problem, field, jax.lax.stop_gradient(point))
+        return implicit_step(tableau, field, point, solved), (fresh, result, solved)
 
     def read(where: Any, inputs: Inputs, y: PyTree, ks: PyTree) -> Any:
         (t0, t1), _, t = where
@@ -96,14 +103,33 @@ def tableau_scheme(problem: Problem, field: Field) -> Scheme:
     return Scheme(start, step, read, 1, resumes=False)
 
 
+def _solved(problem: Problem, field: Field, point: Point) -> tuple[Solved, Any]:
+    (ts, h, y, first, params), tableau = point, problem.tableau
+    results: Any = diffrax.RESULTS
+    assert tableau is not None
+    if tableau.coupling is not None:
+        found = rosenbrock_stages(tableau, lambda t, y: field(t, y, params), ts, h, y)
+        return Solved(*found), results.successful
+    ks, converged = newton_stages(
+        tableau,
+        lambda i, y: field(row(ts, i), y, params),
+        y,
+        h,
+        first,
+        problem.stepping,
+    )
+    result = results.where(converged, results.successful, results.nonlinear_divergence)
+    return Solved(ks, None, jnp.where(converged, 1, jnp.inf).astype(y.dtype)), result
+
+
 def _own_scheme(problem: Problem, own: OwnSteps) -> Scheme:
     def start(times: Array, inputs: Inputs) -> Any:
         memory, flags = own.start(*times, inputs.y0, inputs.params)
         return (inputs.y0, memory), flags
 
     def step(span: Span, inputs: Inputs, y: Array, memory: Array) -> Any:
-        trial, more = own.step(*span.times, *span[1:], y, memory, inputs.params)
-        return Trial(*trial), more
+        trial, more = own.step(*span.times, *span[1:3], y, memory, inputs.params)
+        return Trial(*trial), (*more, None)
 
     def read(where: Any, inputs: Inputs, y: Array, dense: Array) -> Any:
         (t0, t1), k, t = where

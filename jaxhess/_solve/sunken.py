@@ -8,6 +8,7 @@ adds each one's error estimate. Its distance from the solve is the outputs' `dou
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox.internal as eqxi
 import jax
@@ -49,12 +50,17 @@ def shadow(
 
     def take_step(i: Array, gaps: Array) -> Array:
         span, y, memory, _ = row(window.steps, i)
-        memory = memory if scheme.resumes else None
+        memory, near = memory if scheme.resumes else None, y + row(gaps, i)
 
-        def step(y: Array) -> Trial:
-            return Trial(*scheme.step(span, problem.inputs, y, memory)[0])
+        def step(y: Array, solved: Any = None) -> Trial:
+            at = span._replace(solved=solved)
+            return Trial(*scheme.step(at, problem.inputs, y, memory)[0])
 
-        both = jax.vmap(step)(jnp.stack([y, y + row(gaps, i)]))
+        if span.solved is None:
+            both = jax.vmap(step)(jnp.stack([y, near]))
+        else:
+            pair = step(y, span.solved), step(near)
+            both = jax.tree.map(lambda *x: jnp.stack(x), *pair)
         gap = _next_gap(problem, y, row(gaps, i), both)
         # A shadow that strays from the field's domain starts again.
         return with_row(gaps, i + 1, jnp.where(jnp.isfinite(gap), gap, 0))

@@ -101,9 +101,13 @@ def retrace(
 
     A window has `room` for so many steps, which it holds until they are interpolated.
     """
-    advance, run = follower(problem, scheme, tape), begin(problem, scheme)
+    take_step, run = follower(problem, scheme, tape), begin(problem, scheme)
     ts, arrived = problem.inputs.ts, tape.arrived(problem)
     last = jnp.max(ts[1:], where=arrived, initial=ts[0])
+
+    def advance(run: Run, stop: Array) -> Attempt:
+        after, step, accepted = take_step(run, stop)
+        return after, step._replace(span=step.span._replace(solved=None)), accepted
 
     def cross(carry: tuple[Run, Window, PyTree]) -> tuple[Run, Window, PyTree]:
         run, window = fill(advance, *carry[:2], stop)

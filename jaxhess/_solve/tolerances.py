@@ -19,6 +19,8 @@ from .failures import as_if_infinite
 
 # The tolerance for a step across a kink, which only guards against gross errors.
 _ACROSS_KINKS = 0.03
+# A Rosenbrock step's derivatives may estimate so many tolerances, up to this one.
+_SLACK, _LOOSEST = 30, 1e-3
 # A state is watched while it is within so many times `atol` of zero.
 _SUNKEN = 100
 # If all states always are, the derivatives' `atol` is at most this share of the peak.
@@ -67,7 +69,7 @@ def error_ratio(
             error, size = jnp.where(counts, error, 0), jnp.where(counts, size, 0)
         # An entry may be a sum that cancels, so it need not beat its block's rounding.
         floor = 4 * stepping.epsilon * jnp.max(size / scale, initial=0)
-        floor += atol + jnp.finfo(size.dtype).tiny ** 0.5
+        floor += jnp.broadcast_to(atol, size.shape) + jnp.finfo(size.dtype).tiny ** 0.5
         ratios = error / scale / (floor + rtol * size / scale)
         return jnp.sum(ratios**2) / max(error.size, 1)
 
@@ -84,7 +86,7 @@ def fair_part(stepping: Stepping) -> Float[Array, "..."]:
 def has_sunk(stepping: Stepping, y0: Array, y1: Array, error: Array) -> Bool[Array, ""]:
     """Whether a step errs by a fair part of a state, as only `atol` allows."""
     size = jnp.maximum(abs(y0), abs(y1))
-    small = size < _SUNKEN * stepping.atol
+    small = size < _SUNKEN * stepping.state_atol
     return (small & (abs(error) > fair_part(stepping) * size)).any()
 
 
@@ -93,7 +95,7 @@ def with_atol_cap(problem: Problem, ys: Float[Array, "outputs dim"]) -> Problem:
     stepping = problem.stepping
     if not stepping.refines:
         return problem
-    cap = _atol_cap(problem.inputs.y0, ys, stepping.atol)
+    cap = _atol_cap(problem.inputs.y0, ys, stepping.state_atol)
     return problem.with_stepping(atol_cap=cap)
 
 
@@ -103,7 +105,8 @@ def _atol_cap(y0: Array, ys: Array, atol: Array) -> Float[Array, ""]:
     peak = jnp.max(sizes, where=jnp.isfinite(sizes), initial=0)
     # A derivative in y0 starts at 1, and should not be followed down for ever.
     cap = _OF_THE_PEAK * jnp.maximum(peak, 1e-16)
-    return jnp.where((peak > 0) & (peak < _SUNKEN * atol), cap, jnp.inf)
+    rests = ~(jnp.isfinite(sizes) & (sizes >= _SUNKEN * jnp.atleast_2d(atol))).any()
+    return jnp.where((peak > 0) & rests, cap, jnp.inf)
 
 
 def growth(ratio: Array, order: float) -> Float[Array, ""]:
@@ -134,6 +137,22 @@ def excusing_jumps(problem: Problem, ratio: Array, t0: Array, t1: Array) -> Arra
     jumps = crosses_kink(in_time, ys, times, problem.inputs.params)
     excused = jumps & too_short(abs(t1 - t0) / 8, t0) & (ratio < jnp.inf)
     return jnp.where(excused, jnp.minimum(ratio, 1), ratio)
+
+
+def slack(problem: Problem) -> Array | int:
+    """How many tolerances a derivative's error estimate may come to in one step.
+
+    Derivatives on a Rosenbrock solve's own steps commonly estimate a few dozen. Shorter
+    steps then gain nothing, because the error of the solve's outputs outweighs theirs.
+    """
+    tableau, stepping = problem.tableau, problem.stepping
+    if (
+        tableau is None
+        or tableau.coupling is None
+        or stepping.derivative_tol is not None
+    ):
+        return 1
+    return jnp.clip(_LOOSEST / stepping.rtol, 1, _SLACK)
 
 
 def kink_discount(problem: Problem, times: Array, ys: Array) -> Float[Array, ""]:

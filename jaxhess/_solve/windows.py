@@ -24,6 +24,8 @@ Advance = Callable[[Run, Array], Attempt]
 # A batch's windows hold about so many entries, within these numbers of steps. Clearing
 # more rows than that costs a short solve more than a replay costs a long one.
 _ENTRIES, _FEWEST_STEPS, _MOST_STEPS = 2**19, 16, 128
+# Both limits are so many times higher for steps that are dear to replay.
+_AMPLE = 4
 # A pass that runs under vmap cannot see its batch, and allows for this one.
 _UNSEEN_LANES = 64
 # So many entries of the outputs are interpolated at once.
@@ -61,12 +63,16 @@ class Window(NamedTuple):
 
 
 def blank_window(
-    advance: Advance, run: Run, room: int | None = None, lanes: int = _UNSEEN_LANES
+    advance: Advance,
+    run: Run,
+    room: int | None = None,
+    lanes: int = _UNSEEN_LANES,
+    ample: bool = False,
 ) -> Window:
-    step = jax.eval_shape(advance, run, run.t)[1]
+    step, factor = jax.eval_shape(advance, run, run.t)[1], _AMPLE if ample else 1
     if room is None:
-        fitting = _ENTRIES // (max(lanes, 1) * size_of(step))
-        room = min(max(fitting, _FEWEST_STEPS), _MOST_STEPS)
+        fitting = factor * _ENTRIES // (max(lanes, 1) * size_of(step))
+        room = min(max(fitting, _FEWEST_STEPS), factor * _MOST_STEPS)
     # Lanes that take no step are evaluated too, so the rows hold a real state.
     step, (_, blocks) = jax.tree.map(jnp.zeros_like, step), jax.tree.flatten(step.y)
     y = blocks.unflatten(jax.tree.leaves(run.y)[: blocks.num_leaves])

@@ -1,12 +1,14 @@
 """Closures as functions of explicit, real parameters."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
@@ -14,6 +16,7 @@ from .fingerprints import Keyed, fingerprint
 from .interpret import opened, operations
 from .powers import may_be_steep, steep
 from .safe_rules import with_safe_rules
+from .vectorise import vectorised
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,21 +31,35 @@ class Traced:
     outputs: Any
     rules: Keyed
     """Tells it from a function that differs only in its custom derivatives."""
+    is_field: bool = False
 
-    @property
+    @functools.cached_property
     def steep(self) -> float:
         """What stands in for the infinite slopes of its powers, if it has any."""
         powers: Any = filter(may_be_steep, operations(self.jaxpr))
         return min((steep(x.outvars[0].aval.dtype) for x in powers), default=math.inf)
 
     def __call__(self, *arguments: PyTree) -> Any:
+        return self._evaluate(self._fastest.jaxpr, self._fastest.consts, *arguments)
+
+    def as_written(self, *arguments: PyTree) -> Any:
+        """The same by the user's own operations, which tell kinks apart."""
+        return self._evaluate(self.jaxpr, [], *arguments)
+
+    @functools.cached_property
+    def _fastest(self) -> Any:
+        return vectorised(self.jaxpr) if self.is_field else ClosedJaxpr(self.jaxpr, ())
+
+    def _evaluate(self, jaxpr: Any, own: list[Any], *arguments: PyTree) -> Any:
         *args, params = arguments
         consts = map(from_real, params, self.dtypes)
-        flat = jax.core.eval_jaxpr(self.jaxpr, [], *consts, *jax.tree.leaves(args))
+        flat = jax.core.eval_jaxpr(jaxpr, own, *consts, *jax.tree.leaves(args))
         return self.outputs.unflatten(map(jnp.asarray, flat))
 
 
-def trace(*calls: tuple[Any, ...]) -> tuple[list[Traced], tuple[Array, ...]]:
+def trace(
+    *calls: tuple[Any, ...], field: bool = True
+) -> tuple[list[Traced], tuple[Array, ...]]:
     """Trace each (function, *example arguments), and gather what they close over."""
     with jax.default_matmul_precision("highest"):
         raw = [jax.make_jaxpr(fn, return_shape=True)(*args) for fn, *args in calls]
@@ -55,6 +72,7 @@ def trace(*calls: tuple[Any, ...]) -> tuple[list[Traced], tuple[Array, ...]]:
         Traced(_without_consts(traced, consts), dtypes, jax.tree.structure(like), rules)
         for traced, like in traces
     ]
+    functions[0] = dataclasses.replace(functions[0], is_field=field)
     return functions, tuple(map(as_real, consts.values()))
 
 

@@ -26,10 +26,10 @@ _MOVES = """while scan cond jit closed_call custom_jvp_call jaxhess_put jaxhess_
     reshape squeeze dynamic_update_slice transpose stop_gradient convert_element_type"""
 _COMPUTES = """abs add add_any and argmax argmin atan2 broadcast_in_dim cbrt ceil clamp
     concatenate copy cos cosh div dynamic_slice eq erf exp exp2 expm1 floor gather ge gt
-    integer_pow iota is_finite le le_to log log1p logistic lt lt_to max min mul ne neg
-    nextafter nondifferentiable not or pad pow reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem rev round rsqrt select_n sign sin sinh slice split sqrt
-    square stack sub tan tanh tile unstack unvmap_any unvmap_max xor"""
+    integer_pow iota is_finite jaxhess_sparse le le_to log log1p logistic lt lt_to max
+    min mul ne neg nextafter nondifferentiable not or pad pow reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem rev round rsqrt select_n sign sin sinh slice
+    split sqrt square stack sub tan tanh tile unstack unvmap_any unvmap_max xor"""
 
 _kernel_p = Primitive("jaxhess_kernel")
 _kernel_p.multiple_results = True
@@ -76,11 +76,12 @@ def _lower_for_cpu(context: Any, *operands: Any, jaxpr: Any) -> Any:
     inline = partial(_inline, jaxpr=jaxpr)
 
     def in_kernel(*operands: Array) -> list[Array]:
-        # XLA aborts if a kernel never reads an operand, so all are returned.
+        # XLA aborts if a kernel never reads an operand. So all are returned, and none
+        # may show as a constant, which XLA would copy in.
         kernel: Any = xla_metadata_call(
             lambda *xs: (inline(*xs), xs), xla_cpu_small_call="true", inlineable="false"
         )
-        return kernel(*operands)[0]
+        return kernel(*jax.lax.optimization_barrier(operands))[0]
 
     alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
     return mlir.lower_fun(in_kernel if alone else inline)(context, *operands)

@@ -92,7 +92,7 @@ def crosses_kink(field: Any, ts: Array, ys: Array, params: Any) -> Array:
     fixed = [Taint()] * (len(params) + 1)
     if not follow(field.jaxpr, [*fixed, Taint(True)], Scope())[0].kinks:
         return jnp.asarray(False)
-    traced = jax.make_jaxpr(field)(ts[0], ys[0], params)
+    traced = jax.make_jaxpr(field.as_written)(ts[0], ys[0], params)
     sides = jax.vmap(lambda t, y: _sides(traced, [t, y, *params], y))(ts, ys)
     return jnp.array([(x[0] != x[1]).any() for x in sides], bool).any()
 

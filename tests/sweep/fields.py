@@ -173,6 +173,14 @@ def pendulum(t, y, params, constants):
     return jnp.stack([y[1] / params[0], force])
 
 
+def scalar_by_scalar(t, y, params, constants):
+    """Long enough to be rewritten in vectors. It leaves some parameters unread."""
+    a, b = y[0] ** 2, y[1] ** 2
+    feed = sum(params[i] * b / (i + 1 + b) for i in range(5))
+    drain = sum(params[i + 1] * y[1] * a / (i + 2 + a) for i in range(5))
+    return jnp.stack([feed - y[0], jnp.cos(t) - drain])
+
+
 def network(t, y, layers, constants):
     inner, inner_bias, outer, outer_bias = layers
     return outer @ jnp.tanh(inner @ jnp.append(y, t) + inner_bias) + outer_bias
@@ -212,5 +220,6 @@ FIELDS = {
     "mass action": Field(mass_action_rate, mass_action_flow, 3, zeros=(0, 1)),
     "roots": Field(roots_rate, roots_flow, 3, zeros=(1,)),
     "pendulum": Field(pendulum, None, 3),
+    "scalar by scalar": Field(scalar_by_scalar, None, 8),
     "network": Field(network, None, 26, layers=network_layers),
 }

@@ -70,6 +70,8 @@ class Rule(NamedTuple):
 _OWN_STEPS = {"ReversibleHeun", "LeapfrogMidpoint", "HalfSolver", "SemiImplicitEuler"}
 _EXPLICIT = {"solver": {"Heun", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8"}}
 _ESDIRK = {"solver": {name for name in SOLVERS if name.startswith("Kvaerno")}}
+_IMPLICIT = {"solver": _ESDIRK["solver"] | {"Rodas5P"}}
+_SCALARS = {"field": {"scalar by scalar"}}
 _STORED = {"states": {"stored"}}
 _NO_TIMES = {"free": {"parameters", "y0 and parameters"}}
 _TIMES = {
@@ -140,7 +142,20 @@ RULES = {
         {"route": {"jvp"}},
         returned(result(lambda pair: pair[0][0][1])),
     ),
-    "an implicit stage": Rule("_solve.implicit._solve_linear", _ESDIRK),
+    "an implicit step's inverses": Rule("_solve.implicit.stage_inverses", _IMPLICIT),
+    "an implicit step's sensitivities": Rule(
+        "_derivatives.implicit_sensitivities._stages", _IMPLICIT | _MATRIX | _NO_TIMES
+    ),
+    "an implicit solver's Hessian": Rule(
+        "_derivatives.implicit_hessian.implicit_hessian",
+        _IMPLICIT | _MATRIX | _NO_TIMES | _STORED,
+    ),
+    "a sparse product's transpose": Rule(
+        "_tracing.sparse._sparse_p", _SCALARS | _STORED, **_TRANSPOSE
+    ),
+    "a sparse product's batching": Rule(
+        "_tracing.sparse._sparse_p", _SCALARS, **_BATCH
+    ),
     "sensitivities": Rule(
         "_derivatives.sensitivities.sensitivities", {"route": {"jacfwd"}}
     ),
@@ -161,7 +176,7 @@ RULES = {
         "_derivatives.stage_costate._power", _EXPLICIT | _COSTATE | _NO_TIMES
     ),
     "the costate through a solver's step": Rule(
-        "_derivatives.costate._cross",
+        "_derivatives.costate.cross",
         _COSTATE | {"solver": _OWN_STEPS | _ESDIRK["solver"]},
     ),
     "that step's seeds": Rule(

@@ -50,7 +50,9 @@ def _favouring(values, **weights):
 # Each value has a weight. One of 0 comes only when it is that value's turn.
 AXES = {
     "solve": _favouring(SOLVES, diffeqsolve=2),
-    "solver": _favouring(SOLVERS, Tsit5=4, Dopri5=4, Dopri8=2, Bosh3=3, Heun=2),
+    "solver": _favouring(
+        SOLVERS, Tsit5=4, Dopri5=4, Dopri8=2, Bosh3=3, Heun=2, Rodas5P=5
+    ),
     "controller": _favouring(ADAPTIVE | FIXED),
     "saveat": _favouring(SAVINGS, steps=0, dense=0),
     "field": _favouring(FIELDS),
@@ -98,6 +100,8 @@ _FUSING = {"states": "stored", "free": "y0 and parameters", "solver": "Tsit5"}
 TURNS += [
     _FUSING | {"route": "jvp of grad", "context": "alone", "saveat": "ts"},
     _FUSING | {"route": "transposed product", "context": "scan", "saveat": "ts"},
+    _FUSING | {"route": "auto", "solver": "Rodas5P", "field": "scalar by scalar"},
+    {"route": "jvp of grad", "solver": "Rodas5P", "field": "stiff until a jump"},
     {"route": "fd", "controller": "StepTo", "solver": "Bosh3", "dtype": "float64"},
 ]
 

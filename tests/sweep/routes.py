@@ -54,7 +54,7 @@ ROUTES = {
 }
 
 # The problems are small, so the limits in jaxhess's modules are moved to meet them.
-_BACKWARDS = {"_rules.evaluate._FEW": 0, "_rules.evaluate._FEW_IF_IMPLICIT": 0}
+_BACKWARDS = {"_rules.evaluate._FEW": 0}
 _LAYERS = _BACKWARDS | {"_derivatives.layer_blocks.Layers.pay": True}
 PATHS = {
     "by size": {},

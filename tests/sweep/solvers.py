@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from diffrax import ODETerm, SaveAt, SubSaveAt
 
-from jaxhess import HessianAdjoint, odeint
+from jaxhess import HessianAdjoint, Rodas5P, odeint
 
 MAX_STEPS = 20_000
 
@@ -44,7 +44,7 @@ class Solver(NamedTuple):
 
     @property
     def implicit(self):
-        return isinstance(self.make(), diffrax.AbstractImplicitSolver)
+        return isinstance(self.make(), diffrax.AbstractImplicitSolver | Rodas5P)
 
     @property
     def fixed_steps(self):
@@ -58,6 +58,8 @@ class Solver(NamedTuple):
 
     def for_fixed_steps(self, tol, size=1.0, **options):
         """Newton's method squares its last change, so `tol` can be near √ε."""
+        if self.make is Rodas5P:
+            return self.make()
         if self.implicit:
             options["root_finder"] = optx.Newton(rtol=tol, atol=tol * size)
         return self.make(**options)
@@ -80,6 +82,7 @@ SOLVERS = {
     "Kvaerno3": Solver(diffrax.Kvaerno3, 3),
     "Kvaerno4": Solver(diffrax.Kvaerno4, 4),
     "Kvaerno5": Solver(diffrax.Kvaerno5, 5),
+    "Rodas5P": Solver(Rodas5P, 5),
     "Sil3": Solver(diffrax.Sil3, 2, implicit_and_explicit),
     "KenCarp3": Solver(diffrax.KenCarp3, 3, implicit_and_explicit),
     "KenCarp4": Solver(diffrax.KenCarp4, 4, implicit_and_explicit),

@@ -82,7 +82,7 @@ def test_a_thousand_draws_have_a_program_for_every_rule():
 
 
 def test_every_ode_solver_of_diffrax_is_drawn():
-    assert set(SOLVERS) == {
+    assert set(SOLVERS) - {"Rodas5P"} == {
         name
         for name, cls in inspect.getmembers(diffrax, inspect.isclass)
         if issubclass(cls, diffrax.AbstractSolver)

@@ -26,8 +26,14 @@ from ..._solve.failures import (
     check_finite,
     fail_if,
 )
-from ..._solve.implicit import implicit_step
-from ..._solve.runge_kutta import explicit_step, stage_states, stage_times
+from ..._solve.newton import newton_stages
+from ..._solve.runge_kutta import (
+    conclude,
+    explicit_step,
+    mix,
+    stage_states,
+    stage_times,
+)
 from ..._solve.tape import Tape
 from ..._solve.tolerances import error_ratio, excusing_jumps, growth, too_short
 from ..._tracing.contractions import without_transposes
@@ -97,7 +103,9 @@ def attempt(
         return rest(row(known, i), z)
 
     if tableau.gamma:
-        trial, _ = implicit_step(tableau, rate, z0, h, None, stepping, coupled)
+        ks, converged = newton_stages(tableau, rate, z0, h, None, stepping, coupled)
+        trial = conclude(tableau, z0 + mix(tableau.b, ks), h, ks, None)
+        trial = trial._replace(error=jnp.where(converged, trial.error, jnp.inf))
     else:
         trial = in_one_kernel(lambda: explicit_step(tableau, rate, z0, h, None))
     z1, finite = restore(trial.y), jnp.isfinite(trial.y).all()
@@ -154,10 +162,15 @@ def check_drift(
 
 
 def stand_in(problem: Problem) -> Tableau:
-    """A solver's own step knows nothing of these states, so another stands in."""
+    """A solver's own step knows nothing of these states, so another stands in.
+
+    So it does for a Rosenbrock step, which would need the ODEs' derivatives in time,
+    and for the implicit Euler method, whose order is too low.
+    """
     tableau, stepping = problem.tableau, problem.stepping
-    if tableau is None:
-        solver = diffrax.Kvaerno3() if stepping.implicit else diffrax.Tsit5()
+    if tableau is None or (tableau.gamma and not tableau.fsal):
+        implicit = diffrax.Kvaerno5 if stepping.error_order > 4 else diffrax.Kvaerno3
+        solver = implicit() if stepping.implicit else diffrax.Tsit5()
         tableau = tableau_of(solver, one_field=True)
     assert tableau is not None
     return tableau

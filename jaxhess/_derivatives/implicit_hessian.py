@@ -1,0 +1,92 @@
+"""The Hessian of Ψ = Σₖ cₖ·y(tₖ), from the stages of an implicit tableau.
+
+With the stages' equations R = 0, their multipliers μ, and Z = ∂(y, k, θ)/∂x,
+
+    ∇²Ψ = Σ Zᵀ ∇²(μ·R) Z.
+
+A replay gives Z for all the inputs x at once, and μ takes one costate.
+"""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.flatten import pack, select, size_of, unpack
+from .._problem.problem import Inputs, Problem
+from .._solve.failures import check_finite, report
+from .._solve.implicit import Point, increments, substitutions
+from .._solve.replay import Path, backwards
+from .._solve.runge_kutta import stage_states
+from .._solve.schemes import times_of_stages
+from .._solve.tape import Tape
+from .._solve.windows import Window
+from .._tracing.slopes import with_slopes
+from .costate import in_lanes
+from .implicit_sensitivities import in_parameters, sensitivity_scheme
+from .seeds import stage_seeds
+from .stages import outer
+
+Ahead = tuple[Float[Array, " dim"], Float[Array, "inputs inputs"]]
+"""σ, and half the sum over the steps that lie ahead."""
+
+
+def implicit_hessian(
+    problem: Problem, tape: Tape, cotangents: Array, marks: Inputs, rank: int
+) -> Float[Array, "*lanes inputs inputs"]:
+    base = partial(sensitivity_scheme, marks=marks)
+    path = Path(problem, tape, [], False, (marks, marks), stacked=True, base=base)
+    each = partial(in_lanes, path, cotangents, rank)
+    (_, half), status, t = backwards(path, rank, partial(each, _cross), each(_zero))
+    matrix = half + half.mT
+    return report(
+        matrix, check_finite(status, matrix, rank), t, "Hessian pass", problem
+    )
+
+
+def _zero(path: Path, cotangents: Array) -> Ahead:
+    inputs = path.problem.inputs
+    size = size_of(inputs.pick(path.probes[0]))
+    return jnp.zeros_like(inputs.y0), jnp.zeros((size, size), inputs.y0.dtype)
+
+
+def _cross(path: Path, cotangents: Array, window: Window, ahead: Ahead) -> Ahead:
+    seeds = stage_seeds(path, cotangents, window)
+
+    def step_back(done: Array, ahead: Ahead) -> Ahead:
+        index = window.length - 1 - done
+        return _step_back(path, window.take(index), seeds[index], *ahead)
+
+    crossed = jax.lax.fori_loop(0, window.length, step_back, ahead)
+    return select(window.length > 0, crossed, ahead)
+
+
+def _step_back(
+    path: Path, step: PyTree, seeds: Array, sigma: Array, total: Array
+) -> Ahead:
+    problem, tableau = path.problem, path.problem.tableau
+    assert tableau is not None
+    (times, _, _, solved), (y, s), _, (ks, k_x) = step
+    params, dtype = problem.inputs.params, y.dtype
+    point = Point(times_of_stages(problem, times), times[1] - times[0], y, None, params)
+    _, solve_back = substitutions(tableau, problem.field, point, solved)
+    mu = solve_back(outer(tableau.b.astype(dtype), sigma) + seeds[:-1])
+
+    def power(x: Array) -> Array:
+        free, y, ys, ks = unpack(x, variables)
+        moved = point._replace(y=y, params=eqx.combine(free, params))
+        return jnp.sum(mu * increments(tableau, problem.field, moved, ys, ks))
+
+    free = problem.free(path.probes[0].params)
+    variables = free, y, stage_states(tableau, y, ks), ks
+    s_ys = s[None] + jnp.tensordot(tableau.a_with_diagonal.astype(dtype), k_x, 1)
+    z = jnp.concatenate(
+        [in_parameters(free, s), s, *(jax.lax.collapse(x, 0, 2) for x in (s_ys, k_x))]
+    )
+    gradient, half = with_slopes(jax.grad(power), pack(variables, dtype), half=True)
+    _, in_y, in_ys, _ = unpack(gradient, variables)
+    # Left to itself, XLA folds the transpose into a product that is far slower.
+    total += jax.lax.optimization_barrier(z.T) @ half(z)
+    return sigma + seeds[-1] + in_y + in_ys.sum(0), total

@@ -1,0 +1,79 @@
+"""Only the entries that a field reads are parameters of its solve."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, both_solves, loosely_promoted
+
+import jaxhess
+from jaxhess._tracing.narrowing import narrowed
+
+X = np.random.default_rng(0).uniform(0.5, 1, 12)
+
+
+def unpacked(y, x, i):
+    a, _, b, *_ = x
+    return a - b * y
+
+
+# Each spelling, with the number of floats that its field should close over.
+SPELLINGS = {
+    "indices": (lambda y, x, i: x[1] * y - x[7] * y**2 + x[1], 2),
+    "a slice": (lambda y, x, i: jnp.sum(x[2:5] * y), 3),
+    "unpacking": (unpacked, 2),
+    "exponentials first": (lambda y, x, i: jnp.exp(x)[3] * y + (10**x)[4], 2),
+    "a table": (lambda y, x, i: x.reshape(3, 4)[i, 1] * y, 1),
+    "a condition's own": (lambda y, x, i: x[0] * y + x[4 + i], 2),
+    "a list of indices": (lambda y, x, i: jnp.sum(x[np.array([9, 2])] * y), 2),
+    "under jit": (jax.jit(lambda y, x, i: x[3] * y), 1),
+    "the whole too": (lambda y, x, i: x[3] * y + x.sum(), 12),
+    "a kink first": (lambda y, x, i: abs(x)[3] * y, 12),
+    "an index from the state": (lambda y, x, i: x[y.astype(int)] * y, 12),
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_what_a_field_closes_over(name):
+    field, size = SPELLINGS[name]
+
+    def value(x, i):
+        few = narrowed(lambda y: field(y, x, i), jax.ShapeDtypeStruct((), float))
+        consts = jax.make_jaxpr(lambda y: few(y))(np.float64(0)).consts
+        assert sum(x.size for x in consts if x.dtype == float) == size
+        return few(jnp.float64(1.5))
+
+    expected = jax.hessian(lambda x: field(jnp.float64(1.5), x, 2) ** 2)(jnp.array(X))
+    assert_close(jax.jit(jax.hessian(lambda x, i: value(x, i) ** 2))(X, 2), expected)
+
+
+@both_solves
+def test_each_condition_costs_only_its_own_columns(solve, monkeypatch):
+    ts, widths = np.array([0, 1.0]), []
+    original = jaxhess._rules.evaluate.implicit_hessian
+
+    def spy(*arguments):
+        matrices = original(*arguments)
+        widths.append(matrices.shape[-1])
+        return matrices
+
+    monkeypatch.setattr("jaxhess._rules.evaluate.implicit_hessian", spy)
+
+    def loss(end, x):
+        ends = jax.vmap(lambda i: end(x, i))(jnp.arange(4))
+        return jnp.sum((x[8:] * ends - 1) ** 2)
+
+    def solved(x, i):
+        def field(y, t, x):
+            return x[0] - jnp.exp(x)[1 + i] * y
+
+        options = {"solver": jaxhess.Rodas5P(), "states": "stored"}
+        return solve(field, jnp.zeros(()), ts, x, **options)[-1]
+
+    def exact(x, i):
+        return -x[0] * jnp.expm1(-jnp.exp(x[1 + i])) / jnp.exp(x[1 + i])
+
+    with loosely_promoted():
+        found = jax.jit(jax.hessian(lambda x: loss(solved, x)))(X)
+    assert_close(found, jax.hessian(lambda x: loss(exact, x))(jnp.array(X)))
+    assert set(widths) == {2}
