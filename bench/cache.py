@@ -9,11 +9,12 @@ from typing import TypeVar
 
 T = TypeVar("T")
 RESULTS = Path(__file__).parent / "results"
-_SOURCES = "cases.py", "networks.py", "reference.py", "solves.py", "workloads.py"
+_SOURCES = "cases kinetics networks reference solves workloads"
 
 
 def cached(name: str, compute: Callable[[], T]) -> T:
-    sources = b"".join(Path(__file__).with_name(s).read_bytes() for s in _SOURCES)
+    paths = (Path(__file__).with_stem(name) for name in _SOURCES.split())
+    sources = b"".join(path.read_bytes() for path in paths)
     digest = hashlib.sha256(sources).hexdigest()[:12]
     path = RESULTS / "cache" / digest / f"{name}.pickle"
     if not path.exists():

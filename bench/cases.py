@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 
+import kinetics
 from networks import controlled, neural, trained
 from workloads import Workload, figure_eight, lynx_hare, quadratic
 
 SWEEP = {f"quadratic, D = {dim}": dim for dim in (10, 20, 40, 80, 150)}
+GROWTH = {f"Brusselator, D = {dim}": dim for dim in (32, 64, 128, 250)}
 CASES: dict[str, Callable[[], Workload]] = {
     "neural": neural,
     "neural, 200 outputs": partial(neural, outputs=200),
@@ -32,4 +34,9 @@ CASES: dict[str, Callable[[], Workload]] = {
     **{name: partial(quadratic, dim) for name, dim in SWEEP.items()},
     "figure-eight": figure_eight,
     "lynx and hare": lynx_hare,
+    "HIRES": kinetics.hires,
+    "POLLU": kinetics.pollu,
+    "signalling": kinetics.signalling,
+    "30 conditions": kinetics.conditions,
+    **{name: partial(kinetics.brusselator, dim) for name, dim in GROWTH.items()},
 }

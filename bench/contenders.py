@@ -48,7 +48,7 @@ def _ours(derivative: Callable[[Loss], Loss]) -> dict[str, Contender]:
     }
 
 
-DEFAULT = "jaxhess.hessian"
+DEFAULT, RODAS = "jaxhess.hessian", "Rodas5P"
 METHODS = {
     **{
         f'method="{method}"': Contender(
@@ -73,6 +73,8 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
         **_ours(jax.grad),
         "default adjoint": Contender(solves.by_default_adjoint, jax.grad),
         "BacksolveAdjoint": Contender(solves.by_backsolve, jax.grad),
+        RODAS: Contender(solves.by_rodas, jax.grad, ours=True),
+        "forward mode": Contender(solves.by_forward_mode, jax.jacfwd),
     },
     "product": {
         **_ours(product),
@@ -81,6 +83,7 @@ CONTENDERS: dict[Task, dict[str, Contender]] = {
     },
     "Hessian": {
         DEFAULT: Contender(solves.by_odeint, jaxhess.hessian, ours=True),
+        RODAS: Contender(solves.by_rodas, jaxhess.hessian, ours=True),
         **METHODS,
         **STACKED,
         "fixed-step RK4": Contender(solves.by_rk4, by_columns),

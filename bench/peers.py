@@ -1,60 +1,23 @@
-"""Hessians from outside JAX, of unbatched workloads as scalar expressions."""
+"""Derivatives from outside JAX, of unbatched workloads as scalar expressions."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvodes import by_casadi
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 from symbolic import replay
 from workloads import Workload
 
 
-def by_casadi(workload: Workload) -> Callable[[], np.ndarray]:
-    """Forward over adjoint sensitivities in CVODES, with its non-stiff method."""
-    import casadi
-
-    def symbols(size: int) -> tuple[Any, np.ndarray]:
-        vector = casadi.SX.sym("s", size)
-        entries = np.empty(size, object)
-        for i in range(size):
-            entries[i] = vector[i]
-        return vector, entries
-
-    def column(entries: np.ndarray) -> Any:
-        return casadi.SX(casadi.vertcat(*entries.ravel()))
-
-    w, (x, xs) = workload, symbols(workload.x.size)
-    y0, params = replay(w.inputs, casadi, xs, w.data)
-    y, ys = symbols(y0.size)
-    rate = column(replay(w.field, casadi, ys, 0.0, params))
-    options = {
-        "reltol": w.tolerance,
-        "abstol": w.tolerance,
-        "linear_multistep_method": "adams",
-        "nonlinear_solver_iteration": "functional",
-    }
-    ode = {"x": y, "p": x, "ode": rate}
-    flow = casadi.integrator("flow", "cvodes", ode, w.ts[0], w.ts[1:], options)
-    start = casadi.Function("start", [x], [column(y0)])
-    shape = (w.ts.size - 1, y0.size)
-    out, outs = symbols(int(np.prod(shape)))
-    loss = replay(w.misfit, casadi, outs.reshape(shape), xs, w.data)
-    misfit = casadi.Function("misfit", [out, x], [column(loss)])
-
-    point = casadi.MX.sym("x", w.x.size)
-    states = casadi.vec(flow(x0=start(point), p=point)["xf"])
-    matrix, _ = casadi.hessian(misfit(states, point), point)
-    hessian, at = casadi.Function("hessian", [point], [matrix]), np.asarray(w.x)
-    return lambda: np.array(hessian(at))
-
-
-def by_heyoka(workload: Workload) -> Callable[[], np.ndarray]:
+def by_heyoka(workload: Workload, order: int) -> Callable[[], np.ndarray]:
     """Taylor integration of the second variational equations, then the chain rule."""
     import heyoka
 
+    assert order == 2
     w = workload
     y0, params = w.inputs(w.x, w.data)
     fixed = params is w.data
@@ -97,4 +60,8 @@ def by_heyoka(workload: Workload) -> Callable[[], np.ndarray]:
     return lambda: np.asarray(hessian(w.x, expand()))
 
 
-PEERS = {"CasADi": by_casadi, "heyoka": by_heyoka}
+PEERS = {
+    "CasADi": by_casadi,
+    "CasADi, compiled": partial(by_casadi, compiled=True),
+    "heyoka": by_heyoka,
+}

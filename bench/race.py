@@ -10,7 +10,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from contenders import Entry
+from contenders import RODAS, Entry
 from reference import TIGHTEST, census, exact
 from worker import Dropped, Worker
 
@@ -20,11 +20,10 @@ _SLACK, _ROUNDING = 1.05, 1e-12
 
 
 class Limits(NamedTuple):
+    cap: float
     rounds: int = 20
     seconds_each: float = 4
     """A contender leaves the rounds once its runs total this."""
-    cap: float = 120
-    """The most seconds for compiling, and for one run."""
 
 
 @dataclasses.dataclass
@@ -87,7 +86,12 @@ def _measure(worker: Worker, result: Result) -> Result:
 
 
 def _match(worker: Worker, ours: Result, rivals: list[Result], limits: Limits) -> None:
-    """Tighten our tolerance to each rival's error or, but for gradients, loosen it."""
+    """Tighten our tolerance to each rival's error, or loosen it.
+
+    But a gradient's is not loosened against a rival with the same solver.
+    """
+
+    may_loosen = ours.entry.task != "gradient" or ours.entry.contender == RODAS
 
     @cache
     def at(rung: int) -> Result | None:
@@ -95,7 +99,7 @@ def _match(worker: Worker, ours: Result, rivals: list[Result], limits: Limits) -
         if rung == 0:
             return ours
         tolerance = ours.tolerance / _RUNG**rung
-        loosest = 1.01 * _LOOSEST if ours.entry.task != "gradient" else 0
+        loosest = 1.01 * _LOOSEST if may_loosen else 0
         allowed = tolerance > TIGHTEST if rung > 0 else tolerance < loosest
         if allowed and census(ours.entry.case).adaptive:
             with contextlib.suppress(Dropped):

@@ -17,6 +17,10 @@ def by_odeint(workload: Workload, y0: Array, params: PyTree, **options: Any) -> 
     return jaxhess.odeint(w.field, y0, w.ts, params, **options)[1:]
 
 
+def by_rodas(workload: Workload, y0: Array, params: PyTree) -> Array:
+    return by_odeint(workload._replace(solver=jaxhess.Rodas5P), y0, params)
+
+
 def by_hessian_adjoint(workload: Workload, y0: Array, params: PyTree) -> Array:
     adjoint = jaxhess.HessianAdjoint()
     return in_one_solve(workload, y0, params, adjoint=adjoint, max_steps=4096).ys

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import plots
 import tables
-from cases import SWEEP
-from contenders import CONTENDERS, DEFAULT, METHODS, Entry, Task
+from cases import GROWTH, SWEEP
+from contenders import CONTENDERS, DEFAULT, METHODS, RODAS, Entry, Task
 from matplotlib.figure import Figure
-from peers import PEERS
 
 Heat = list[Entry]
 """Entries that take turns, so that their times compare. The first one names it."""
@@ -20,6 +19,8 @@ class Section(NamedTuple):
     quick_heats: list[Heat]
     tables: list[Callable[[tables.Races], str]]
     plot: Callable[[Figure, tables.Races], None] | None = None
+    cap: float = 120
+    """The most seconds for compiling, and for one run."""
 
 
 def _heat(case: str, task: Task, contenders: Iterable[str]) -> Heat:
@@ -27,9 +28,9 @@ def _heat(case: str, task: Task, contenders: Iterable[str]) -> Heat:
 
 
 def _everyone(case: str, task: Task) -> Heat:
-    """But `odeint` has no fixed steps."""
-    heat = _heat(case, task, CONTENDERS[task])
-    return [e for e in heat if (case, e.contender) != ("fixed steps", "odeint")]
+    """But for those of the stiff cases. And `odeint` has no fixed steps."""
+    absent = RODAS, "forward mode", "odeint" if case == "fixed steps" else None
+    return _heat(case, task, (x for x in CONTENDERS[task] if x not in absent))
 
 
 def _hessian(case: str, *rivals: str) -> Heat:
@@ -42,6 +43,17 @@ def _neural(case: str) -> Heat:
     return [*_hessian(case, "bounded", "leaping"), stock]
 
 
+def _stiff(case: str, *more: str) -> Heat:
+    gradients = [RODAS, "default adjoint", "forward mode", *_CVODES]
+    hessians = [RODAS, "bounded", "forward mode twice", *_CVODES, *more]
+    return _heat(case, "Hessian", hessians) + _heat(case, "gradient", gradients)
+
+
+def _growing(case: str) -> Heat:
+    return _heat(case, "Hessian", [RODAS, "CasADi"])
+
+
+_CVODES = "CasADi", "CasADi, compiled"
 _GRADIENTS = [
     "one trajectory",
     "neural",
@@ -65,7 +77,8 @@ _PRODUCTS = [
     "trained",
 ]
 _DP, _BP2, _RK4 = 'method="dp"', 'method="bp2"', "fixed-step RK4"
-_ON_SMALL_STATES = "bounded", "forward mode twice", _RK4, *PEERS
+_PEERS = "CasADi", "heyoka"
+_ON_SMALL_STATES = "bounded", "forward mode twice", _RK4, *_PEERS
 _TINY = "quadratic, D = 10"
 
 SUITES: dict[str, list[Section]] = {
@@ -107,10 +120,29 @@ SUITES: dict[str, list[Section]] = {
                 _hessian("figure-eight", "DirectAdjoint", *_ON_SMALL_STATES),
                 _hessian("lynx and hare", *_ON_SMALL_STATES),
             ],
-            [_hessian("lynx and hare", "forward mode twice", *PEERS)],
+            [_hessian("lynx and hare", "forward mode twice", *_PEERS)],
             [tables.against_stacked, tables.against_others],
             plots.bars,
         )
+    ],
+    "stiff": [
+        Section(
+            "stiff",
+            [
+                _stiff("HIRES", DEFAULT, "leaping", "DirectAdjoint"),
+                *map(_stiff, ("POLLU", "signalling", "Brusselator, D = 128")),
+            ],
+            [_heat("HIRES", "gradient", [RODAS, "CasADi"])],
+            [tables.against_each, tables.compiling],
+            cap=240,
+        ),
+        Section(
+            "conditions",
+            [[Entry(x, "Hessian", RODAS) for x in ("30 conditions", "signalling")]],
+            [],
+            [tables.conditions],
+        ),
+        Section("growth", list(map(_growing, GROWTH)), [], [tables.against_each]),
     ],
     "methods": [
         Section(

@@ -54,6 +54,25 @@ def against_others(races: Races) -> str:
     return table(["Case", DEFAULT, "Peer", "Time ratio", "At equal error"], rows)
 
 
+def against_each(races: Races) -> str:
+    """Our speed over each rival's, at equal tolerance and at equal error."""
+    rows = [
+        [*ours.entry, _cell(ours), *_versus(ours, [rival], True)]
+        for ours, rivals in _meetings(races)
+        for rival in rivals
+    ]
+    headings = ["ms (error)", "Rival", "Speed-up", "At equal error"]
+    return table(["Case", "Task", "Ours", *headings], rows)
+
+
+def conditions(races: Races) -> str:
+    rows = [
+        [_cell(one), _cell(many), _ratio(many.seconds / one.seconds / 30)]
+        for many, one in races
+    ]
+    return table(["One condition", "30 conditions", "Time ratio to 30 of one"], rows)
+
+
 def more_outputs(races: Races) -> str:
     rows = [
         [more.entry.case, _cell(base), _cell(more), _ratio(more.seconds / base.seconds)]
@@ -69,10 +88,10 @@ def compiling(races: Races) -> str:
         (ours.entry.case, ours.compile_seconds, stock.compile_seconds)
         for ours, *rest in races
         for stock in rest
-        if stock.entry.task == "gradient"
+        if stock.entry[1:] == ("gradient", "default adjoint")
     ]
     rows = [[case, figure(a), figure(b), _ratio(a / b)] for case, a, b in pairs]
-    return table(["Compiling, s", DEFAULT, "Stock gradient", "Time ratio"], rows)
+    return table(["Compiling, s", "Our Hessian", "Stock gradient", "Time ratio"], rows)
 
 
 def side_by_side(races: Races) -> str:

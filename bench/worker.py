@@ -92,9 +92,9 @@ def _serve(pipe: Connection, entry: Entry) -> None:
 
 def _build_peer(workload: Workload, entry: Entry) -> Prepared:
     before = _peak_memory()
-    hessian = PEERS[entry.contender](workload)
-    hessian()
-    return lambda _: hessian(), _peak_memory() - before
+    derivative = PEERS[entry.contender](workload, 1 if entry.task == "gradient" else 2)
+    derivative()
+    return lambda _: derivative(), _peak_memory() - before
 
 
 def _compile(workload: Workload, entry: Entry) -> Prepared:

@@ -28,7 +28,7 @@ class Workload(NamedTuple):
     """(states, x, data) ↦ the loss."""
     x: Float[Array, " inputs"]
     data: PyTree
-    solver: type[diffrax.AbstractRungeKutta]
+    solver: type[diffrax.AbstractSolver]
     tolerance: float
     batch_axes: tuple[int, PyTree] | None = None
     """The axes of (y0, params) to `vmap` the solve over."""
@@ -40,6 +40,7 @@ class Workload(NamedTuple):
     max_steps: int = 256
     """Stock diffrax's cap on one solve. A race tightens it, and the next."""
     max_interval_steps: int = 256
+    stiff: bool = False
 
     def solved(self, solve: Solve, x: Array, data: PyTree) -> Array:
         def one(y0: Array, params: PyTree) -> Array:
