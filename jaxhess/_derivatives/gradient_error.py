@@ -16,6 +16,7 @@ from .._problem.problem import Inputs
 from .._solve.batches import batch_shape, fit
 from .._solve.failures import OK, Status
 from .._solve.replay import Path
+from .._solve.tolerances import slack
 
 Sweep = Callable[..., tuple[list[Inputs], Status, Array]]
 """(path, cotangents, like, rank, refined) ↦ the gradient, and its error unless
@@ -55,7 +56,8 @@ def _too_coarse(
 ) -> Bool[Array, ""]:
     """Whether any entry errs by more than the steps' tolerances add up to."""
     rtol, atol = path.problem.stepping.derivative_tolerances
-    steps = _SLACK * path.tape.mesh.steps.astype(path.problem.dtype)
+    steps = path.tape.mesh.steps.astype(path.problem.dtype)
+    steps *= jnp.maximum(_SLACK, slack(path.problem))
     floor = steps * atol * abs(cotangents).sum((-2, -1))
 
     def exceeds(error: Array, gradient: Array, x: Array) -> Array:

@@ -8,6 +8,7 @@ A replay gives Z for all the inputs x at once, and μ takes one costate.
 """
 
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,32 +18,80 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.flatten import pack, select, size_of, unpack
 from .._problem.problem import Inputs, Problem
 from .._solve.failures import check_finite, report
-from .._solve.implicit import Point, increments, substitutions
+from .._solve.implicit import increments, residuals, substitutions
+from .._solve.lifting import probe
 from .._solve.replay import Path, backwards
-from .._solve.runge_kutta import stage_states
-from .._solve.schemes import times_of_stages
+from .._solve.runge_kutta import Trial, mix, stage_states
+from .._solve.schemes import Scheme, Span
 from .._solve.tape import Tape
 from .._solve.windows import Window
 from .._tracing.slopes import with_slopes
 from .costate import in_lanes
-from .implicit_sensitivities import in_parameters, sensitivity_scheme
+from .implicit_sensitivities import in_parameters, point_of, sensitivity_scheme
 from .seeds import stage_seeds
 from .stages import outer
 
 Ahead = tuple[Float[Array, " dim"], Float[Array, "inputs inputs"]]
 """σ, and half the sum over the steps that lie ahead."""
 
+# With more states, inverses would crowd steps out of a window, to be replayed twice.
+_MOST_KEPT = 64
+
 
 def implicit_hessian(
     problem: Problem, tape: Tape, cotangents: Array, marks: Inputs, rank: int
 ) -> Float[Array, "*lanes inputs inputs"]:
-    base = partial(sensitivity_scheme, marks=marks)
-    path = Path(problem, tape, [], False, (marks, marks), stacked=True, base=base)
+    base = partial(_probed_sensitivities, marks=marks)
+    path = Path(problem, tape, [], False, (marks,), stacked=True, base=base)
     each = partial(in_lanes, path, cotangents, rank)
     (_, half), status, t = backwards(path, rank, partial(each, _cross), each(_zero))
     matrix = half + half.mT
     return report(
         matrix, check_finite(status, matrix, rank), t, "Hessian pass", problem
+    )
+
+
+def _probed_sensitivities(problem: Problem, marks: Inputs) -> Scheme:
+    """With one second derivative, along two probes, for which the steps must do too."""
+    scheme, tableau = sensitivity_scheme(problem, marks), problem.tableau
+    if tableau is None or not problem.stepping.refines:
+        return scheme
+    free, probes = (
+        problem.free(marks.params),
+        [probe(problem, marks, i) for i in (0, 1)],
+    )
+
+    def start(times: Array, inputs: Inputs) -> Any:
+        (state, memory), flags = scheme.start(times, inputs)
+        return ((state, 0 * inputs.y0), (memory, None)), flags
+
+    def step(span: Span, inputs: Inputs, state: PyTree, memory: PyTree) -> Any:
+        (y, s), second = state
+        trial, fixed = scheme.step(span, inputs, (y, s), memory[0])
+        point, (ks, k_x) = point_of(problem, span, y), Trial(*trial).dense
+
+        def equations(free: PyTree, y: Array, ks: Array) -> Array:
+            moved = point._replace(y=y, params=eqx.combine(free, point.params))
+            return residuals(tableau, problem.field, moved, ks)
+
+        u, v = (
+            (unpack(p[p.size - size_of(free) :], free), s @ p, k_x @ p) for p in probes
+        )
+        w = jax.tree.map(jnp.zeros_like, free), second, jnp.zeros_like(ks)
+        slope = partial(jax.jvp, equations)
+        source = jax.jvp(slope, ((free, y, ks), u), (v, w))[1][1]
+        k = substitutions(tableau, problem.field, point, fixed[2])[0](source)
+        error = fixed[2].gain * mix(tableau.error, k)
+        more = Trial(second + mix(tableau.b, k), None, error, k)
+        solved = fixed[2]._replace(inverse=None) if y.size > _MOST_KEPT else fixed[2]
+        return tuple(zip(trial, more, strict=True)), (*fixed[:2], solved)
+
+    return scheme._replace(
+        start=start,
+        step=step,
+        scales=(scheme.scales, 1),
+        probes=1,
+        upright=lambda state: (scheme.upright(state[0]), state[1]),
     )
 
 
@@ -68,10 +117,10 @@ def _step_back(
 ) -> Ahead:
     problem, tableau = path.problem, path.problem.tableau
     assert tableau is not None
-    (times, _, _, solved), (y, s), _, (ks, k_x) = step
+    span, (y, s), _, (ks, k_x) = step
     params, dtype = problem.inputs.params, y.dtype
-    point = Point(times_of_stages(problem, times), times[1] - times[0], y, None, params)
-    _, solve_back = substitutions(tableau, problem.field, point, solved)
+    point = point_of(problem, span, y)
+    _, solve_back = substitutions(tableau, problem.field, point, span.solved)
     mu = solve_back(outer(tableau.b.astype(dtype), sigma) + seeds[:-1])
 
     def power(x: Array) -> Array:

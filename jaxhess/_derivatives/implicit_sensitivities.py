@@ -40,16 +40,20 @@ def sensitivity_scheme(problem: Problem, marks: Inputs) -> Scheme:
         return ((y, s), (memory, None)), flags
 
     def step(span: Span, inputs: Inputs, state: PyTree, memory: PyTree) -> Any:
-        (y, s), h = state, span.times[1] - span.times[0]
+        y, s = state
         trial, fixed = plain.step(span, inputs, y, memory[0])
-        point = Point(times_of_stages(problem, span.times), h, y, None, inputs.params)
-        ks = _stages(problem, free.params, point, fixed[2], s)
+        ks = _stages(problem, free.params, point_of(problem, span, y), fixed[2], s)
         error = jnp.reshape(fixed[2].gain, (-1, 1)) * mix(tableau.error, ks)
         more = Trial(s + mix(tableau.b, ks), None, error, ks)
         return tuple(zip(trial, more, strict=True)), fixed
 
     scales = 1, 1 / sizes[:, None]
     return plain._replace(start=start, step=step, scales=scales, upright=upright)
+
+
+def point_of(problem: Problem, span: Span, y: Array) -> Point:
+    ts, h = times_of_stages(problem, span.times), span.times[1] - span.times[0]
+    return Point(ts, h, y, None, problem.inputs.params)
 
 
 def upright(state: tuple[Array, Matrix]) -> tuple[Array, Array]:

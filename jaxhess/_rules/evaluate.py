@@ -27,6 +27,7 @@ from .._solve.batches import (
     batch_shape,
     fit,
     in_chunks,
+    in_turn,
     per_lane,
     per_solve,
     resized,
@@ -40,8 +41,8 @@ from .form import Form
 _BUDGET = 2**21
 # With so few derivatives in a lane, and in all lanes, a step is mostly overhead.
 _FEW, _FEW_IN_ALL = 96, 2048
-# An implicit step's inverse costs so many times that, and more for a large state.
-_PER_INVERSE = 11
+# A Hessian has the sensitivities anyway, so its gradient takes so many times more.
+_IN_A_HESSIAN = 32
 
 
 def evaluate(form: Form) -> PyTree:
@@ -130,8 +131,8 @@ def _forward_pays(form: Form) -> bool:
     inputs = _inputs(form)
     carried = form.tape.ys.shape[-1] * math.comb(inputs + form.order - 1, form.order)
     few = min(_FEW, _FEW_IN_ALL / max(_solves(form), 1))
-    if form.order == 1 and form.open != 0 and _shares_steps(form):
-        few = _FEW * max(_PER_INVERSE, form.tape.ys.shape[-1] ** 2 / 768)
+    if form.order == 1 and form.differentiated and _shares_steps(form):
+        few = _FEW * _IN_A_HESSIAN
     return carried <= few and _outputs(form) * inputs**form.order <= _BUDGET
 
 
@@ -170,7 +171,19 @@ def _jacobians(form: Form, marks: Inputs) -> Array:
 
 @eqx.filter_jit
 def _sensitivities(marks: Inputs, problem: Problem, tape: Tape, rank: int) -> Array:
-    return per_lane(partial(sensitivities, marks=marks), rank)(problem, tape)
+    each = per_lane(partial(sensitivities, marks=marks), rank)
+    return _lanes(each, marks, rank, problem, tape)
+
+
+def _lanes(
+    fn: Callable[..., Array], marks: Inputs, rank: int, problem: Problem, *more: PyTree
+) -> Array:
+    """Together or, where one lane's matrices fill a cache, each with its own steps."""
+    lane = unbatched(problem.inputs, rank)
+    entries = size_of(lane.y0) * size_of(lane.pick(marks))
+    if problem.stepping.implicit and entries > _FEW:
+        return in_turn(lambda arguments: fn(*arguments), (problem, *more), rank)
+    return fn(problem, *more)
 
 
 def _by_jacobian(form: Form) -> PyTree:
@@ -205,7 +218,8 @@ def _by_matrix(
 ) -> Inputs:
     """Through each solve's whole ∇²Ψ, which has a column only for what enters it."""
     marks = add(*jax.tree.map(lambda _: True, (request.directions, request.like)))
-    matrices = hessian(problem, tape, cotangents, marks, request.rank)
+    each = partial(hessian, marks=marks, rank=request.rank)
+    matrices = _lanes(each, marks, request.rank, problem, tape, cotangents)
 
     def quadratic_form(matrix: Array, shift: Inputs) -> Array:
         vector = pack(shift, matrix.dtype)

@@ -33,6 +33,8 @@ class Form(eqx.Module):
     open: int = eqx.field(static=True)
     rank: int = eqx.field(static=True)
     options: Options = eqx.field(static=True)
+    differentiated: bool = eqx.field(static=True, default=False)
+    """Whether it is a gradient on the way to a higher derivative."""
 
     @property
     def order(self) -> int:

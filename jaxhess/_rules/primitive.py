@@ -103,6 +103,8 @@ def _jvp(primals: Any, tangents: Any, *, layout: Layout) -> tuple[Any, Any]:
         for index, slot in enumerate(moved)
         if jax.tree.leaves(slot)
     ]
+    if (form.order, form.open) == (1, 1):
+        layout = split(dataclasses.replace(form, differentiated=True))[1]
     outputs = _form_p.bind(*primals, layout=layout)
     if not terms:
         return outputs, [ad.Zero(aval) for aval in layout.avals]

@@ -131,6 +131,15 @@ def in_chunks(
     return jax.lax.fori_loop(0, count, fill, jax.tree.map(jnp.zeros_like, like))
 
 
+def in_turn(fn: Callable[[PyTree], PyTree], tree: PyTree, rank: int) -> PyTree:
+    """Apply `fn` to one lane at a time, unless devices share them out."""
+    shape = batch_shape(tree, rank)
+    if math.prod(shape) <= 1 or mesh_of(tree) is not None:
+        return fn(tree)
+    axis = shape.index(max(shape))
+    return in_chunks(lambda part: in_turn(fn, part, rank), tree, axis, shape[axis], 1)
+
+
 def mesh_of(tree: PyTree) -> jax.sharding.AbstractMesh | None:
     """The mesh of several devices that these arrays are on, if there is one."""
     meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree))

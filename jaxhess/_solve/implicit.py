@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.problem import Field
 from .._problem.tableaus import Tableau
+from .._tracing.kernels import in_one_kernel
 from .._tracing.rows import row, with_row
 from .inverses import stage_inverse
 from .runge_kutta import FirstRate, Trial, conclude, mix, stage_states
@@ -37,7 +38,7 @@ class Solved(NamedTuple):
 
     ks: Stages
     inverse: Float[Array, "dim dim"] | None
-    """That of a Rosenbrock step's one matrix."""
+    """That of a Rosenbrock step's one matrix, unless it has been dropped."""
     gain: Array
     """A factor on the error estimate."""
 
@@ -117,6 +118,9 @@ def substitutions(
 
     inverses = stage_inverses(tableau, field, point, solved)
 
+    def block(matrices: Array, i: Array) -> Array:
+        return row(matrices, i) if coupling is None else matrices[0]
+
     def forwards(sources: Stages) -> Stages:
         # XLA's product with a transposed matrix can be ten times slower.
         transposed = inverses.mT
@@ -124,19 +128,21 @@ def substitutions(
         def stage(i: Array, ks: Stages) -> Stages:
             pushed = jax.jvp(partial(rate, i), (row(ys, i),), (mix(row(a, i), ks),))[1]
             total = row(sources, i) + pushed + coupled(i, ks, 0)
-            return with_row(ks, i, total @ row(transposed, i))
+            return with_row(ks, i, total @ block(transposed, i))
 
-        return jax.lax.fori_loop(0, count, stage, jnp.zeros_like(sources))
+        loop = partial(jax.lax.fori_loop, 0, count, stage, jnp.zeros_like(sources))
+        return in_one_kernel(loop)
 
     def backwards(seeds: Stages) -> Stages:
         def stage(done: Array, carry: tuple[Stages, Stages]) -> tuple[Stages, Stages]:
             (mus, nus), i = carry, count - 1 - done
             total = row(seeds, i) + mix(row(a, i, 1), nus) + coupled(i, mus, 1)
-            mu = total @ row(inverses, i)
+            mu = total @ block(inverses, i)
             [nu] = jax.vjp(partial(rate, i), row(ys, i))[1](mu)
             return with_row(carry, i, (mu, nu))
 
-        return jax.lax.fori_loop(0, count, stage, (jnp.zeros_like(seeds),) * 2)[0]
+        start = (jnp.zeros_like(seeds),) * 2
+        return in_one_kernel(partial(jax.lax.fori_loop, 0, count, stage, start))[0]
 
     return forwards, backwards
 
@@ -152,6 +158,8 @@ def stage_inverses(
         length = tableau.gamma * point.h
         return stage_inverse(lambda y: field(t, y, point.params), length, y)
 
+    if tableau.coupling is not None:
+        return block(point.ts[0], point.y)[None]
     ys = stage_states(tableau, point.y, solved.ks)
     later = jax.vmap(block)(point.ts[1:], ys[1:])
     return jnp.concatenate([jnp.eye(ys.shape[1], dtype=ys.dtype)[None], later])

@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
@@ -64,6 +64,12 @@ def units(problem: Problem, marks: Inputs) -> Inputs:
     return unpack(jnp.eye(size_of(free), dtype=problem.dtype), free)
 
 
+def probe(problem: Problem, marks: Inputs, seed: int) -> Float[Array, " inputs"]:
+    vector = probe_direction(problem.inputs.pick(marks), problem.dtype, seed)
+    one_at_a_time = looks_up_by_time(problem.field, marks.params)
+    return vector * vector.size**0.5 if one_at_a_time else vector
+
+
 def probed(
     problem: Problem, scheme: Scheme, marks: Inputs, active: Bool[Array, ""] | None
 ) -> Scheme:
@@ -72,11 +78,7 @@ def probed(
     Steps that are fine enough for it are so for almost any direction. Unless it is
     `active`, a flag that all lanes share, the probe stays zero and costs nothing.
     """
-    free = problem.inputs.pick(marks)
-    probe = probe_direction(free, problem.dtype, scheme.probes)
-    if looks_up_by_time(problem.field, marks.params):
-        probe *= probe.size**0.5
-    direction = unpack(probe, free)
+    direction = unpack(probe(problem, marks, scheme.probes), problem.inputs.pick(marks))
     start, step = (lift_function(fn, direction) for fn in scheme[:2])
 
     def idle(span: Any, inputs: Inputs, *pairs: PyTree) -> Any:
@@ -94,23 +96,23 @@ def probed(
     )
 
 
-def beside(scheme: Scheme, probe: Scheme) -> Scheme:
+def beside(scheme: Scheme, other: Scheme) -> Scheme:
     """With another lift of the same steps, which only measures errors."""
 
     def start(times: Array, inputs: Inputs) -> Any:
-        (states, flags), (more, _) = (x.start(times, inputs) for x in (scheme, probe))
+        (states, flags), (more, _) = (x.start(times, inputs) for x in (scheme, other))
         return tuple(zip(states, more, strict=True)), flags
 
     def step(span: Any, inputs: Inputs, *pairs: PyTree) -> Any:
         own, others = zip(*pairs, strict=True)
         trial, fixed = scheme.step(span, inputs, *own)
-        more, _ = probe.step(span._replace(solved=fixed[2]), inputs, *others)
+        more, _ = other.step(span._replace(solved=fixed[2]), inputs, *others)
         return tuple(zip(trial, more, strict=True)), fixed
 
     def upright(pair: PyTree) -> PyTree:
         return scheme.upright(pair[0]), pair[1]
 
-    scales = scheme.scales, probe.scales
+    scales = scheme.scales, other.scales
     return Scheme(start, step, scheme.read, scales, scheme.resumes, 1, upright)
 
 

@@ -42,7 +42,7 @@ class Path(eqx.Module):
     stacked: bool = eqx.field(static=True, default=False)
     """Whether each direction is a stack of them."""
     base: Callable[[Problem], Scheme] | None = eqx.field(static=True, default=None)
-    """A scheme that carries such a stack itself."""
+    """A scheme that carries such a stack itself, and its own probe."""
 
     @property
     def is_recorded(self) -> bool:
@@ -117,7 +117,7 @@ class Path(eqx.Module):
 
     def _recorder(self, active: Bool[Array, ""] | None) -> Scheme:
         scheme = self.scheme()
-        if not self.problem.stepping.refines:
+        if self.base is not None or not self.problem.stepping.refines:
             return scheme
 
         def with_probe(scheme: Scheme, marks: Inputs) -> Scheme:

@@ -88,7 +88,11 @@ def _next_gap(
     """`both` holds the solve's step, and the shadow's."""
     (end, moved), (error, shadowed) = both.y, both.error
     carried = moved - end
-    new = jnp.where(abs(error) > 10 * problem.stepping.rtol * abs(end), error, 0)
+    unheeded = abs(error) > 10 * problem.stepping.rtol * abs(end)
+    if problem.stepping.implicit:
+        # A part of the error would break a network's conservation laws, and so last.
+        return carried + jnp.where(unheeded.any(), error, 0)
+    new = jnp.where(unheeded, error, 0)
     # Where stability limits the steps, each estimate shows the same error again, and
     # the controller keeps that from outgrowing the state.
     again = abs(shadowed - error) > abs(gap) / 2
