@@ -35,15 +35,18 @@ def by_casadi(
         return _derivative(workload, order, options, forwards)
 
 
-def _settings(workload: Workload, order: int) -> Iterator[tuple[dict[str, Any], bool]]:
+def _settings(workload: Workload, order: int) -> Iterator[tuple[dict, bool]]:
     """CVODES's options, and whether the first derivative is by forward mode."""
     if not workload.stiff:
         yield dict(_NOT_STIFF), False
         return
-    solvers = ("qr", "lapacklu") if workload.x.size > 8 else ("qr", "csparse")
-    for solver, forwards in itertools.product(solvers, (True, False)):
+    # Forward mode twice pays only for few inputs.
+    modes = (True, False) if order == 1 or workload.x.size <= 10 else (False,)
+    for solver, forwards in itertools.product(("qr", "lapacklu"), modes):
         options = {"linear_solver": solver, "second_order_correction": False}
-        yield options | {"max_num_steps": 10**5}, forwards
+        yield options | {"max_num_steps": 10**4}, forwards
+    # POLLU's backward solve gets through only with these.
+    yield {"max_num_steps": 10**5}, False
 
 
 def _derivative(

@@ -21,6 +21,7 @@ _SLACK, _ROUNDING = 1.05, 1e-12
 
 class Limits(NamedTuple):
     cap: float
+    checked: bool = True
     rounds: int = 20
     seconds_each: float = 4
     """A contender leaves the rounds once its runs total this."""
@@ -62,7 +63,10 @@ def race(entries: list[Entry], limits: Limits) -> list[Result]:
             worker = workers[result.entry] = Worker(result.entry, limits.cap)
             result.compile_seconds = worker.compile_seconds
             result.memory_bytes = worker.memory_bytes
-            _measure(worker, result)
+            if limits.checked:
+                _measure(worker, result)
+            else:
+                result.seconds, _ = worker.run(result.tolerance)
         except Dropped as reason:
             result.dropped = str(reason)
 

@@ -16,7 +16,8 @@ from tables import details
 
 def run_section(section: Section, quick: bool, only: str, folder: Path) -> list[str]:
     heats = section.quick_heats if quick else section.heats
-    races, limits = [], Limits(300, rounds=1) if quick else Limits(section.cap)
+    limits = Limits(300, rounds=1) if quick else Limits(section.cap)
+    races, limits = [], limits._replace(checked=section.checked)
     for heat in [heat for heat in heats if only in heat[0].case]:
         races.append(race(heat, limits))
         print(details(races[-1:]), end="\n\n", flush=True)

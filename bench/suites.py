@@ -21,6 +21,8 @@ class Section(NamedTuple):
     plot: Callable[[Figure, tables.Races], None] | None = None
     cap: float = 120
     """The most seconds for compiling, and for one run."""
+    checked: bool = True
+    """Whether errors are measured, which takes a reference from stock diffrax."""
 
 
 def _heat(case: str, task: Task, contenders: Iterable[str]) -> Heat:
@@ -44,8 +46,10 @@ def _neural(case: str) -> Heat:
 
 
 def _stiff(case: str, *more: str) -> Heat:
-    gradients = [RODAS, "default adjoint", "forward mode", *_CVODES]
-    hessians = [RODAS, "bounded", "forward mode twice", *_CVODES, *more]
+    """The nestings that lose on HIRES are left out where they would take minutes."""
+    casadi = ["CasADi"] if case == "signalling" else ["CasADi", "CasADi, compiled"]
+    gradients = [RODAS, "default adjoint", "forward mode", *casadi]
+    hessians = [RODAS, "bounded", *casadi, *more]
     return _heat(case, "Hessian", hessians) + _heat(case, "gradient", gradients)
 
 
@@ -53,7 +57,6 @@ def _growing(case: str) -> Heat:
     return _heat(case, "Hessian", [RODAS, "CasADi"])
 
 
-_CVODES = "CasADi", "CasADi, compiled"
 _GRADIENTS = [
     "one trajectory",
     "neural",
@@ -129,8 +132,10 @@ SUITES: dict[str, list[Section]] = {
         Section(
             "stiff",
             [
-                _stiff("HIRES", DEFAULT, "leaping", "DirectAdjoint"),
-                *map(_stiff, ("POLLU", "signalling", "Brusselator, D = 128")),
+                _stiff("HIRES", DEFAULT, "leaping", "forward mode twice"),
+                _stiff("POLLU"),
+                _stiff("signalling"),
+                _stiff("Brusselator, D = 128", "forward mode twice"),
             ],
             [_heat("HIRES", "gradient", [RODAS, "CasADi"])],
             [tables.against_each, tables.compiling],
@@ -141,6 +146,7 @@ SUITES: dict[str, list[Section]] = {
             [[Entry(x, "Hessian", RODAS) for x in ("30 conditions", "signalling")]],
             [],
             [tables.conditions],
+            checked=False,
         ),
         Section("growth", list(map(_growing, GROWTH)), [], [tables.against_each]),
     ],

@@ -156,7 +156,8 @@ def _named(result: Result) -> str:
 
 
 def _cell(result: Result) -> str:
-    return result.dropped or f"{figure(1e3 * result.seconds)} ({power(result.error)})"
+    error = "" if math.isnan(result.error) else f" ({power(result.error)})"
+    return result.dropped or figure(1e3 * result.seconds) + error
 
 
 def _ratio(ratio: float) -> str:

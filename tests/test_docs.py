@@ -51,6 +51,13 @@ def test_the_error_bars_are_those_of_the_closed_form():
     assert_close(fit.covariance, jnp.linalg.inv(jacobian.T @ jacobian), 1e-6)
 
 
+def test_the_stiff_example_has_the_published_state():
+    [(state, slope)], scope = run_example("docs/stiff.md")
+    assert_close(state, 0.7158270687, 1e-6)
+    ahead, behind = (scope["remaining"](0.04 + h) for h in (1e-4, -1e-4))
+    assert_close(slope, (ahead - behind) / 2e-4, 1e-4)
+
+
 def test_the_optimiser_finds_the_growth(float32):
     printed, _ = run_example("docs/optimisers.md")
     assert_close(printed, [{"growth": 0.9}], 1e-5)

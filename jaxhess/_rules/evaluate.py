@@ -5,7 +5,6 @@ order, and the whole Hessian at second. A small problem needs no backward pass a
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
@@ -14,28 +13,25 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._derivatives.costate import costate
-from .._derivatives.directions import Request, contract, times
+from .._derivatives.directions import Request
 from .._derivatives.implicit_hessian import implicit_hessian
 from .._derivatives.paper.hessian_ode import hessian_ode_products
 from .._derivatives.paper.reversal import reverse_costate
 from .._derivatives.second_order import hessian_products
-from .._derivatives.sensitivities import second_sensitivities, sensitivities, tangents
+from .._derivatives.sensitivities import tangents
 from .._derivatives.shared_columns import shared_columns
-from .._problem.flatten import add, pack, shapes_of, size_of, unpack
-from .._problem.problem import Inputs, Problem
+from .._problem.flatten import size_of
+from .._problem.problem import Inputs
 from .._solve.batches import (
     batch_shape,
     fit,
     in_chunks,
-    in_turn,
     per_lane,
-    per_solve,
     resized,
     unbatched,
 )
-from .._solve.lifting import units
-from .._solve.tape import Tape
-from .form import Form
+from .form import Form, widest_axis
+from .matrices import by_jacobian, by_matrix, by_second_sensitivities, by_units
 
 # The most entries that one array of a pass's own making should have.
 _BUDGET = 2**21
@@ -54,16 +50,16 @@ def evaluate(form: Form) -> PyTree:
             "differentiated again. Use flow_curvature=True."
         )
     if form.order == 1 and (_forward_pays(form) or _jacobian_pays(form)):
-        return _by_jacobian(form)
+        return by_jacobian(form)
     if form.order == 2 and form.open != 0:
-        axis, count = _widest_axis(form, form.slots[0])
+        axis, count = widest_axis(form, form.slots[0])
         request = Request(form.directions[0], form.like, form.rank, axis)
         arguments = form.problem, form.tape, form.slots[0], request
         if _forward_pays(form):
-            return _by_matrix(_forwards, *arguments)
+            return by_matrix(by_second_sensitivities, *arguments)
         if _shares_steps(form) and _inputs(form) <= count:
             own = form.problem.tableau is None
-            return _by_matrix(_by_units if own else implicit_hessian, *arguments)
+            return by_matrix(by_units if own else implicit_hessian, *arguments)
         if _dense_pays(form, count) and not (
             form.problem.stepping.implicit or form.timed
         ):
@@ -78,7 +74,7 @@ def has_own_sweep(form: Form) -> bool:
     """Whether a second-order form is one costate pass for each solve."""
     return (
         not form.timed
-        and _widest_axis(form)[0] is None
+        and widest_axis(form)[0] is None
         and not (_forward_pays(form) or _dense_pays(form, 1))
     )
 
@@ -91,18 +87,6 @@ def evaluate_with_gradient(form: Form, cotangents: Array) -> PyTree:
 def _costate(form: Form, cotangents: list[Array], like: Inputs) -> Inputs:
     sweep = reverse_costate if form.problem.states == "reverse" else costate
     return sweep(form.problem, form.tape, cotangents, form.directions, like, form.rank)
-
-
-def _widest_axis(form: Form, *fixed: PyTree) -> tuple[int | None, int]:
-    """The longest batch axis that the solve and `fixed` share and no result sums."""
-    shared = batch_shape((form.problem, form.tape, fixed), form.rank)
-    results = jax.tree.leaves(form.like)
-    sizes = [
-        min(x.shape[axis] for x in results) if shared[axis] == 1 else 1
-        for axis in range(form.rank)
-    ]
-    size = max(sizes, default=1)
-    return (sizes.index(size), size) if size > 1 else (None, 1)
 
 
 def _dense_pays(form: Form, directions: int) -> bool:
@@ -164,87 +148,8 @@ def _jacobian_pays(form: Form) -> bool:
     return fits and directions > 1 and _dense_pays(form, directions)
 
 
-def _jacobians(form: Form, marks: Inputs) -> Array:
-    in_marks = partial(_sensitivities, marks)
-    return per_solve(in_marks, form.problem, form.tape, form.rank)
-
-
-@eqx.filter_jit
-def _sensitivities(marks: Inputs, problem: Problem, tape: Tape, rank: int) -> Array:
-    each = per_lane(partial(sensitivities, marks=marks), rank)
-    return _lanes(each, marks, rank, problem, tape)
-
-
-def _lanes(
-    fn: Callable[..., Array], marks: Inputs, rank: int, problem: Problem, *more: PyTree
-) -> Array:
-    """Together or, where one lane's matrices fill a cache, each with its own steps."""
-    lane = unbatched(problem.inputs, rank)
-    entries = size_of(lane.y0) * size_of(lane.pick(marks))
-    if problem.stepping.implicit and entries > _FEW:
-        return in_turn(lambda arguments: fn(*arguments), (problem, *more), rank)
-    return fn(problem, *more)
-
-
-def _by_jacobian(form: Form) -> PyTree:
-    (cotangent, direction), rank, axis = form.slots, form.rank, _widest_axis(form)[0]
-    marks, like = jax.tree.map(lambda _: True, direction), unbatched(direction, rank)
-    jacobians = _jacobians(form, marks)
-    batches = {x.shape[:rank] for x in jax.tree.leaves(direction)}
-    shared = axis is not None and all(math.prod(x) == x[axis] > 1 for x in batches)
-
-    def push(direction: Inputs) -> Array:
-        if axis is None or not shared:
-            outputs = per_lane(contract, rank)(unpack(jacobians, like), direction)
-            return fit(outputs, shapes_of(cotangent))
-        # All solves meet the same directions, in one product.
-        rows = per_lane(partial(pack, dtype=jacobians.dtype), rank)(direction)
-        multiply = times if form.open == 0 else jnp.matmul
-        outputs = multiply(rows, jax.lax.collapse(jacobians, 0, -1).T)
-        outputs = outputs.reshape(-1, *jacobians.shape[:-1]).swapaxes(0, axis + 1)[0]
-        return fit(outputs, shapes_of(cotangent))
-
-    if form.open == 0:
-        return push(direction)
-    return jax.linear_transpose(push, direction)(cotangent)[0]
-
-
-def _by_matrix(
-    hessian: Callable[..., Array],
-    problem: Problem,
-    tape: Tape,
-    cotangents: Array,
-    request: Request,
-) -> Inputs:
-    """Through each solve's whole ∇²Ψ, which has a column only for what enters it."""
-    marks = add(*jax.tree.map(lambda _: True, (request.directions, request.like)))
-    each = partial(hessian, marks=marks, rank=request.rank)
-    matrices = _lanes(each, marks, request.rank, problem, tape, cotangents)
-
-    def quadratic_form(matrix: Array, shift: Inputs) -> Array:
-        vector = pack(shift, matrix.dtype)
-        return vector @ matrix @ vector / 2
-
-    return request.multiply(quadratic_form, matrices)
-
-
-def _forwards(
-    problem: Problem, tape: Tape, cotangents: Array, marks: Inputs, rank: int
-) -> Array:
-    tensors = per_lane(partial(second_sensitivities, marks=marks), rank)(problem, tape)
-    return per_lane(jnp.tensordot, rank)(cotangents, tensors)
-
-
-def _by_units(
-    problem: Problem, tape: Tape, cotangents: Array, marks: Inputs, rank: int
-) -> Array:
-    directions = per_lane(partial(units, marks=marks), rank)(problem)
-    columns = shared_columns(problem, tape, cotangents, directions, marks, rank)
-    return per_lane(partial(pack, dtype=problem.dtype), rank + 1)(columns)
-
-
 def _by_direction(form: Form) -> PyTree:
-    axis, size = _widest_axis(form)
+    axis, size = widest_axis(form)
     if axis is None or batch_shape(form.arrays(), form.rank)[axis] == 1:
         return _lifted_pass(form.arrays(), form.like)
 
@@ -263,7 +168,7 @@ def _by_direction(form: Form) -> PyTree:
 def _lifted_pass(form: Form, like: PyTree) -> PyTree:
     """One pass in each lane, on the problem lifted along the lane's directions."""
     whole = form.with_slot(form.open, like)
-    axis, _ = _widest_axis(whole, form.slots[0])
+    axis, _ = widest_axis(whole, form.slots[0])
     if axis is not None and len(form.directions) == 1 and _shares_steps(whole):
         return fit(_stacked_pass(form, like, axis), like)
     if form.open != 0:

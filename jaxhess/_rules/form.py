@@ -18,6 +18,7 @@ from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
 from .._problem.problem import Inputs, Problem
+from .._solve.batches import batch_shape
 from .._solve.tape import Tape
 from .options import Options
 
@@ -92,6 +93,18 @@ def split(form: Form) -> tuple[list[Array], Layout]:
     operands, tree = jax.tree.flatten(form.arrays())
     shapes, result = jax.tree.flatten(form.like)
     return operands, Layout(tree, result, tuple(shapes))
+
+
+def widest_axis(form: Form, *fixed: PyTree) -> tuple[int | None, int]:
+    """The longest batch axis that the solve and `fixed` share and no result sums."""
+    shared = batch_shape((form.problem, form.tape, fixed), form.rank)
+    results = jax.tree.leaves(form.like)
+    sizes = [
+        min(x.shape[axis] for x in results) if shared[axis] == 1 else 1
+        for axis in range(form.rank)
+    ]
+    size = max(sizes, default=1)
+    return (sizes.index(size), size) if size > 1 else (None, 1)
 
 
 def without_zeros(tangents: Any) -> list[Array | None]:

@@ -34,12 +34,12 @@ def stage_inverse(rate: Callable[[Array], Array], length: Array, y: Array) -> Ma
         return _dense(identity - length * jacobian(rate, y)[1].T)
     order, reach = _band(found, y.size)
     if _STATES_A_DIAGONAL * (2 * reach + 1) > y.size:
-        return _dense(identity - length * spread_out(found, identity.shape))
+        return _dense(identity - length * spread_out(found, (y.size, y.size)))
     place = np.argsort(order)
     rows, columns = place[found.rows], place[found.columns]
     shape = y.size + reach + 1, 2 * reach + 1
     band = spread_out(Nonzeros(rows, columns - rows + reach, found.values), shape)
-    diagonal = np.eye(1, shape[1], reach, y.dtype)
+    diagonal = jnp.eye(1, shape[1], reach, y.dtype)
     return take(_banded(diagonal - length * band, order), place)
 
 
@@ -70,7 +70,7 @@ def _banded(band: Float[Array, "rows diagonals"], order: np.ndarray) -> Matrix:
     """Solve for the rows of the identity in this order. `band` ends in spare rows."""
     (size, width), dtype = (len(order), band.shape[1]), band.dtype
     count = width // 2 + 1
-    order = np.pad(order, (0, count), constant_values=-1)
+    rows = jnp.asarray(np.pad(order, (0, count), constant_values=-1))
 
     def unit(index: Array) -> Array:
         return (jnp.arange(size, dtype=index.dtype) == index).astype(dtype)
@@ -95,8 +95,8 @@ def _banded(band: Float[Array, "rows diagonals"], order: np.ndarray) -> Matrix:
 
     def solve() -> Matrix:
         first = [jnp.roll(band[i], i + 1 - count) for i in range(count)]
-        start = jnp.stack(first), jax.vmap(unit)(order[:count])
-        _, finished = jax.lax.scan(eliminate, start, (band[count:], order[count:]))
+        start = jnp.stack(first), jax.vmap(unit)(rows[:count])
+        _, finished = jax.lax.scan(eliminate, start, (band[count:], rows[count:]))
         zeros = jnp.zeros((width - 1, size), dtype)
         return jax.lax.scan(substitute, zeros, finished, reverse=True)[1]
 

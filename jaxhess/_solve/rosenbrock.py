@@ -25,6 +25,7 @@ def rosenbrock_stages(
     tableau: Tableau, rate: Rate, ts: Array, h: Array, y: Array
 ) -> tuple[Float[Array, "stages dim"], Matrix, Float[Array, " dim"]]:
     """The stages, W⁻¹, and a factor on the error estimate."""
+    assert tableau.coupling is not None
     weights = jnp.asarray(np.stack([tableau.a, tableau.coupling], 1), y.dtype)
     inverse = stage_inverse(partial(rate, ts[0]), tableau.gamma * h, y)
 

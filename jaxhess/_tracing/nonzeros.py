@@ -107,7 +107,7 @@ class _Rule:
 
     def _total(self, terms: list[tuple[Any, Nonzeros]]) -> Nonzeros:
         """Σ Mx, for fixed matrices M."""
-        shares = sp.hstack([m.tocsc()[:, x.rows] for m, x in terms], "coo")
+        shares: Any = sp.hstack([m.tocsc()[:, x.rows] for m, x in terms], "coo")
         if shares.nnz > _MOST_ENTRIES:
             raise _TooDense
         columns = np.concatenate([x.columns for _, x in terms])[shares.col]
@@ -164,6 +164,8 @@ def _matrix_of(eqn: Any, places: np.ndarray) -> Any:
         return _picking(targets.ravel(), size).T
     given = eqn.params["matrix"]
     entries = [(c, i, j) for i, row in enumerate(given.rows) for j, c in row]
-    data, *index = np.reshape(entries, (-1, 3)).T
-    matrix = sp.coo_array((data, np.int64(index)), (len(given.rows), given.columns))
+    data, index = np.split(np.reshape(entries, (-1, 3)).T, [1])
+    matrix = sp.coo_array(
+        (data[0], index.astype(int)), (len(given.rows), given.columns)
+    )
     return sp.kron(matrix, sp.eye_array(size // len(given.rows)), "csc")

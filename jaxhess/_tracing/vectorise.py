@@ -114,7 +114,7 @@ def _updated(eqn: Any, xs: np.ndarray, index: np.ndarray, new: np.ndarray) -> An
     if i is None or not 0 <= i < xs.size:
         return None
     xs, adds = xs.copy(), eqn.primitive.name == "scatter-add"
-    xs[i] = total([(xs[i], 1), (new.item(), 1)]) if adds else new.item()
+    xs[i] = total([(xs.item(i), 1), (new.item(), 1)]) if adds else new.item()
     return [xs]
 
 

@@ -7,6 +7,7 @@ import pytest
 from helpers import assert_close, both_solves, loosely_promoted
 
 import jaxhess
+from jaxhess._derivatives.implicit_hessian import implicit_hessian
 from jaxhess._tracing.narrowing import narrowed
 
 X = np.random.default_rng(0).uniform(0.5, 1, 12)
@@ -50,14 +51,15 @@ def test_what_a_field_closes_over(name):
 @both_solves
 def test_each_condition_costs_only_its_own_columns(solve, monkeypatch):
     ts, widths = np.array([0, 1.0]), []
-    original = jaxhess._rules.evaluate.implicit_hessian
 
-    def spy(*arguments):
-        matrices = original(*arguments)
+    def spy(*arguments, **options):
+        matrices = implicit_hessian(*arguments, **options)
         widths.append(matrices.shape[-1])
         return matrices
 
     monkeypatch.setattr("jaxhess._rules.evaluate.implicit_hessian", spy)
+    # The conditions then take turns, as larger ones do.
+    monkeypatch.setattr("jaxhess._rules.matrices._MOST_TOGETHER", 0)
 
     def loss(end, x):
         ends = jax.vmap(lambda i: end(x, i))(jnp.arange(4))

@@ -61,7 +61,7 @@ def test_an_explicit_solver_names_stiffness(solve):
             -1, 0
         ]
 
-    with pytest.raises(RuntimeError, match=r"stiff at t = .*Kvaerno5"):
+    with pytest.raises(RuntimeError, match=r"stiff at t = .*Rodas5P"):
         jaxhess.hessian(end)(1e6)
 
 

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import kinetics
 import numpy as np
 import pytest
 from helpers import assert_close, by_diffrax
@@ -64,3 +65,18 @@ def test_a_state_below_its_own_atol_is_warned_of(front):
 def test_a_tree_that_is_not_the_states_is_refused():
     with pytest.raises(ValueError, match=r"`atol` has shape .*'other'.* the state has"):
         trace_at_end(1.0, {"bulk": 1e-6, "other": 1e-6})
+
+
+def test_fast_complexes_that_start_from_zero_raise_no_false_alarm():
+    """Their errors are real but brief, and the totals that they belong to are kept."""
+    w = kinetics.signalling()
+    y0, rates = w.inputs(w.x, None)
+
+    def kinase(dose):
+        options = {"rtol": 1e-6, "atol": 1e-6, "solver": jaxhess.Rodas5P()}
+        ys = jaxhess.odeint(w.field, y0.at[0].set(dose), w.ts, rates, **options)
+        return ys[-1, 17]
+
+    slope = jax.jit(jax.value_and_grad(kinase))
+    assert_close(slope(5.0)[1], (slope(5.1)[0] - slope(4.9)[0]) / 0.2, 1e-2)
+    jax.effects_barrier()

@@ -74,7 +74,12 @@ PATHS = {
         "_tracing.hoisting._LARGEST": 0,
         "_derivatives.stage_costate._GROUP_STEPS": 1,
     },
-    "in chunks": {"_rules.evaluate._BUDGET": 1, "_front.columns._BUDGET": 1},
+    "in chunks": {
+        "_rules.evaluate._BUDGET": 1,
+        "_front.columns._BUDGET": 1,
+        "_rules.matrices._MOST_TOGETHER": 0,
+        "_derivatives.implicit_hessian._MOST_KEPT": 0,
+    },
     "layers": _LAYERS,
     "layers of a large state": _LAYERS | {"_derivatives.layer_blocks._MEMORY_COST": 0},
 }

@@ -41,13 +41,18 @@ REFUSALS = {
     "had drifted away from the known states": lambda program, seed: program.reverses,
     "integrates the states in reverse": lambda program, seed: (
         program.reverses
-        and (FIELDS[program.field].stiff or _starts_under_a_root(program, seed))
+        and (
+            FIELDS[program.field].stiff
+            or _starts_under_a_root(program, seed)
+            or "below atol" in traits_of(program, seed)
+        )
     ),
     "reached the maximum number of solver steps": _may_stall,
     "met step size underflow": lambda *draw: _moves_a_zero(*draw) or _may_stall(*draw),
     "is infinite": _moves_a_zero,
     "the vector field switches in time": lambda program, seed: (
-        program.route == "fd" and FIELDS[program.field].jumps
+        program.route == "fd"
+        and (FIELDS[program.field].jumps or program.mishap in QUIET)
     ),
     "too rough": lambda program, seed: (
         program.route == "fd" and not program.fixed_steps
