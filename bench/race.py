@@ -71,7 +71,7 @@ def race(entries: list[Entry], limits: Limits) -> list[Result]:
             result.dropped = str(reason)
 
     timed = {(r.entry, r.tolerance): r for r in results if not r.dropped}
-    for ours in [r for r in timed.values() if r.entry.ours]:
+    for ours in [r for r in timed.values() if r.entry.ours and limits.checked]:
         _match(workers[ours.entry], ours, ours.rivals(results), limits)
         timed |= {(r.entry, r.tolerance): r for r in ours.matches.values()}
     _take_turns(workers, list(timed.values()), limits)

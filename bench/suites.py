@@ -54,7 +54,8 @@ def _stiff(case: str, *more: str) -> Heat:
 
 
 def _growing(case: str) -> Heat:
-    return _heat(case, "Hessian", [RODAS, "CasADi"])
+    both = RODAS, "CasADi"
+    return _heat(case, "Hessian", both) + _heat(case, "gradient", both)
 
 
 _GRADIENTS = [
@@ -148,7 +149,9 @@ SUITES: dict[str, list[Section]] = {
             [tables.conditions],
             checked=False,
         ),
-        Section("growth", list(map(_growing, GROWTH)), [], [tables.against_each]),
+        Section(
+            "growth", list(map(_growing, GROWTH)), [], [tables.growth], checked=False
+        ),
     ],
     "methods": [
         Section(

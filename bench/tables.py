@@ -73,6 +73,11 @@ def conditions(races: Races) -> str:
     return table(["One condition", "30 conditions", "Time ratio to 30 of one"], rows)
 
 
+def growth(races: Races) -> str:
+    rows = [[*rs[0].entry[1:], *map(_cell, rs)] for rs in zip(*races, strict=True)]
+    return table(["Task", "Contender", *(race[0].entry.case for race in races)], rows)
+
+
 def more_outputs(races: Races) -> str:
     rows = [
         [more.entry.case, _cell(base), _cell(more), _ratio(more.seconds / base.seconds)]

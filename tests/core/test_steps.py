@@ -188,9 +188,10 @@ def test_a_solver_sees_only_states_of_its_own(solver, controller, tol):
     assert_close(jax.grad(partial(loss, STORED))(x), expected, tol)
 
 
-@both_directions
-def test_a_stage_beyond_the_end_of_its_step(adjoint):
+@pytest.mark.parametrize("states", ["auto", "stored", "reverse"])
+def test_a_stage_beyond_the_end_of_its_step(states):
     def end(a):
+        adjoint = jaxhess.HessianAdjoint(states)
         steps = diffrax.StepTo(jnp.linspace(0, 1, 11))
         solver = diffrax.Kvaerno5(root_finder=NEWTON)
         return fixed(

@@ -165,11 +165,12 @@ def stand_in(problem: Problem) -> Tableau:
     """A solver's own step knows nothing of these states, so another stands in.
 
     So it does for a Rosenbrock step, which would need the ODEs' derivatives in time,
-    and for the implicit Euler method, whose order is too low.
+    for the implicit Euler method, whose order is too low, and for a tableau with a
+    stage beyond its step, where these flows may not call the field.
     """
     tableau, stepping = problem.tableau, problem.stepping
-    if tableau is None or (tableau.gamma and not tableau.fsal):
-        implicit = diffrax.Kvaerno5 if stepping.error_order > 4 else diffrax.Kvaerno3
+    if tableau is None or tableau.c.max() > 1 or (tableau.gamma and not tableau.fsal):
+        implicit = diffrax.KenCarp5 if stepping.error_order > 3 else diffrax.Kvaerno3
         solver = implicit() if stepping.implicit else diffrax.Tsit5()
         tableau = tableau_of(solver, one_field=True)
     assert tableau is not None
