@@ -21,6 +21,8 @@ from .._solve.implicit import Point, Solved, increments, stage_inverses
 from .._solve.runge_kutta import Trial, mix, stage_states
 from .._solve.schemes import Scheme, Span, tableau_scheme, times_of_stages
 from .._solve.tolerances import typical_sizes
+from .._tracing.contractions import matmul
+from .._tracing.kernels import in_one_kernel
 from .._tracing.rows import row, with_row
 from .._tracing.slopes import with_slopes
 
@@ -93,9 +95,9 @@ def _stages(
     # The next stage's sums are carried, so that XLA computes them once.
     def stage(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         ks, z, source = carry
-        ks = with_row(ks, i, row(inverses, i) @ (row(f_y, i)(z) + source))
+        ks = with_row(ks, i, matmul(row(inverses, i), row(f_y, i)(z) + source))
         a, c = row(following, i)
         return ks, s + mix(a, ks), row(sources, i + 1) + mix(c, ks)
 
     start = jnp.zeros_like(sources), s, sources[0]
-    return jax.lax.fori_loop(0, len(ts), stage, start)[0]
+    return in_one_kernel(lambda: jax.lax.fori_loop(0, len(ts), stage, start)[0])

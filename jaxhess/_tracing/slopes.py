@@ -44,7 +44,8 @@ def spread_out(found: Nonzeros, shape: tuple[int, int]) -> Array:
     """The matrix with these entries."""
     index = np.full(shape, found.rows.size)
     index[found[:2]] = np.arange(found.rows.size)
-    return take(jnp.pad(found.values, (0, 1)), index)
+    # Fused into the gather, the values' own computation would not be vectorised.
+    return take(jax.lax.optimization_barrier(jnp.pad(found.values, (0, 1))), index)
 
 
 def _by_rows(columns: np.ndarray, values: Array, z: Array) -> Array:
