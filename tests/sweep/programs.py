@@ -98,10 +98,12 @@ random.Random(0).shuffle(TURNS)
 # Chance alone would take thousands of draws to reach the rules that these reach.
 _FUSING = {"states": "stored", "free": "y0 and parameters", "solver": "Tsit5"}
 TURNS += [
-    _FUSING | {"route": "jvp of grad", "context": "alone", "saveat": "ts"},
+    _FUSING
+    | {"route": "jvp of grad", "context": "alone", "saveat": "ts"}
+    | {"solver": "HalfSolver"},
     _FUSING | {"route": "transposed product", "context": "scan", "saveat": "ts"},
-    _FUSING | {"route": "auto", "solver": "Rodas5P", "field": "scalar by scalar"},
-    {"route": "jvp of grad", "solver": "Rodas5P", "field": "stiff until a jump"},
+    _FUSING
+    | {"route": "jacfwd of jacrev", "solver": "Rodas5P", "field": "scalar by scalar"},
     {"route": "fd", "controller": "StepTo", "solver": "Bosh3", "dtype": "float64"},
 ]
 
