@@ -158,7 +158,7 @@ def test_error_control_covers_each_entry_of_a_long_gradient():
 
     def end(x, entry, y0):
         def field(y, t):
-            return x[entry] * jnp.cos(40 * t) + x[0]
+            return x @ jax.nn.one_hot(entry, x.size) * jnp.cos(40 * t) + x[0]
 
         return by_odeint(field, y0, [0.0, 3.0], throw=False)[-1]
 
