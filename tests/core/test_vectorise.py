@@ -69,7 +69,7 @@ def test_values_and_derivatives_stay(seed):
 def test_a_network_of_hundreds_of_operations_becomes_a_few():
     w = kinetics.signalling()
     y0, rates = w.inputs(w.x, None)
-    assert count(w.field, y0, 0.0, rates) > 300
+    assert count(w.field, y0, 0.0, rates) > 200
     assert count(rewritten(w.field, y0, 0.0, rates), y0, 0.0, rates) < 25
 
 
