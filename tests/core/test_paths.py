@@ -29,6 +29,14 @@ def expected():
     return jax.jit(lambda x: (gradient(x), jax.jacfwd(gradient)(x)))(X)
 
 
+@pytest.fixture(autouse=True)
+def fresh_caches():
+    """A solve that was traced under other limits must not be reused."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 def force(monkeypatch, changes):
     for name, value in changes.items():
         module, constant = f"jaxhess.{name}".rsplit(".", 1)
