@@ -75,7 +75,10 @@ class Layers:
                 dict(zip(self.layers, shifts, strict=True)),
             )
             xs = [jnp.ones(1)] * bool(rest.size) + xs
-            return node.sigma @ rate, (rate, [x.astype(self.dtype) for x in xs])
+            return node.sigma @ rate, (
+                rate[: node.y.size],
+                [x.astype(self.dtype) for x in xs],
+            )
 
         gradient = jax.grad(local, has_aux=True)
         (lam, (_, xs)), slopes = jacobian(gradient, jnp.zeros(self.width, self.dtype))

@@ -20,6 +20,7 @@ from .._solve.batches import (
 )
 from .directions import Request, times
 from .layer_blocks import Layers
+from .point_masses import bend_count, with_bends
 
 # A batch of nodes has about so many second derivatives in the layers' outputs.
 _CACHED = 2**19
@@ -31,14 +32,16 @@ class Nodes(NamedTuple):
     weight: Float[Array, "*nodes"]
     t: Float[Array, "*nodes"]
     y: Float[Array, "*nodes dim"]
-    sigma: Float[Array, "*nodes dim"]
+    sigma: Float[Array, "*nodes dim+bends"]
     rho: Float[Array, "*nodes dim free"]
 
 
 def potential(problem: Problem, shift: PyTree, node: Nodes) -> Float[Array, ""]:
     """w (σ + ρδ)·F(t, y, θ + δ), whose Hessian in δ, at 0, is the node's term."""
-    weight = node.weight * (node.sigma + node.rho @ pack(shift, node.y.dtype))
-    return weight @ problem.rate_at(node.t, node.y, add(problem.free(shift), shift))
+    change = jnp.pad(node.rho @ pack(shift, node.y.dtype), (0, bend_count(problem)))
+    moved = add(problem.free(shift), shift)
+    rate = with_bends(problem).rate_at(node.t, node.y, moved)
+    return (node.weight * (node.sigma + change)) @ rate
 
 
 class NoSum:
@@ -98,6 +101,7 @@ class LayerSum:
         self.batch = min(max(_CACHED // layers.width**2, 24), DirectSum.lot)
         self.capacity = self.batch + nodes // self.shares.count
         self.rho = problem.inputs.y0.shape[-1], layers.size
+        self.sigma = self.rho[0] + bend_count(problem)
         self.sums = jax.jit(self._sums)
 
     def zero(self) -> PyTree:
@@ -105,7 +109,10 @@ class LayerSum:
             return jnp.zeros((self.shares.count, self.capacity, *shape), dtype)
 
         vector, lane = blank(self.rho[0]), (blank(dtype=jnp.int32),) * self.request.rank
-        queue = lane, Nodes(blank(), blank(), vector, vector, blank(*self.rho))
+        queue = (
+            lane,
+            Nodes(blank(), blank(), vector, blank(self.sigma), blank(*self.rho)),
+        )
         params, batch = unbatched((self.params, resized(queue, 1, self.batch)), 1)
         sums = self.sums.eval_shape(params, batch)
         sums = jax.tree.map(lambda x: jnp.zeros((len(vector), *x.shape), x.dtype), sums)
@@ -173,7 +180,7 @@ def choose_sum(
     if enough and _one_matrix_serves(problem, lanes, request):
         y0, params, *_ = unbatched(problem.inputs, rank)
         t = jax.ShapeDtypeStruct((), y0.dtype)
-        layers = Layers(problem.field, t, y0, params, unbatched(free, rank))
+        layers = Layers(with_bends(problem).field, t, y0, params, unbatched(free, rank))
         if layers.pay:
             return LayerSum(problem, request, layers, math.prod(lanes) * stages)
     return DirectSum(problem, request)

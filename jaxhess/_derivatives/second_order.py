@@ -8,6 +8,7 @@ that lies ahead. With Z = ∂(Y, θ)/∂(y, θ) within a step,
 G has the form Σ ZᵢᵀRᵢ, which a costate recurrence with sources Rᵢ turns into Σ F_θᵀρᵢ.
 """
 
+import dataclasses
 import math
 from functools import partial
 
@@ -21,6 +22,7 @@ from .._problem.problem import Inputs, Problem
 from .._problem.tableaus import Tableau
 from .._solve.batches import batch_shape, per_lane, spread
 from .._solve.failures import check_finite, report
+from .._solve.passages import Passage
 from .._solve.replay import Path, backwards
 from .._solve.tape import Tape
 from .._solve.windows import Window
@@ -29,6 +31,7 @@ from .._tracing.jacobian import jacobian
 from .._tracing.kernels import in_one_kernel
 from .directions import Request
 from .parameter_block import Nodes, choose_sum
+from .point_masses import bend_weights, with_bends
 from .seeds import stage_seeds, stages_of, unstepped
 from .sensitivities import parameter_slopes
 from .stages import costate_step, tangent_step
@@ -42,7 +45,11 @@ def hessian_products(
     """∇²Ψ times the request's directions."""
     rank, marks = request.rank, request.marks
     sides = jax.tree.map(lambda _: True, (request.directions, request.like))
-    path = Path(problem, tape, [], False, sides)
+    # The replay records the hinges' masses, but its probes need not feel them.
+    crossings = problem.crossings._replace(order=0)
+    path = Path(
+        dataclasses.replace(problem, crossings=crossings), tape, [], False, sides
+    )
     shape = batch_shape((path, cotangents), rank)
     assert problem.tableau is not None
     summer = choose_sum(problem, shape, problem.tableau.b.size, request)
@@ -80,9 +87,9 @@ def _steps_back(
     marks: PyTree, done: Array, path: Path, window: Window, seeds: Array, ahead: PyTree
 ) -> tuple[PyTree, Nodes]:
     def step_back(ahead: PyTree, index: Array) -> tuple[PyTree, Nodes]:
-        return _step_back(
-            path.problem, marks, ahead, *stages_of(path, window, seeds, index)
-        )
+        stages = stages_of(path, window, seeds, index)
+        passage = window.take(index).span.passage
+        return _step_back(path.problem, marks, ahead, passage, *stages)
 
     ahead, nodes = in_one_kernel(
         lambda: jax.lax.scan(step_back, ahead, window.length - 1 - done)
@@ -94,6 +101,7 @@ def _step_back(
     problem: Problem,
     marks: PyTree,
     ahead: PyTree,
+    passage: Passage | None,
     h: Array,
     ts: Array,
     ys: Array,
@@ -101,6 +109,7 @@ def _step_back(
 ) -> tuple[PyTree, Nodes]:
     """σ, h_yy and h_yθ before a step, and its stages' share of h_θθ."""
     tableau, free, (sigma, h_yy, h_ytheta) = problem.tableau, problem.free(marks), ahead
+    bent = with_bends(problem)
     assert tableau is not None
 
     def slope(t: Array, y: Array) -> Array:
@@ -111,21 +120,25 @@ def _step_back(
 
     def bend(t: Array, y: Array, mu: Array) -> PyTree:
         def gradient(y: Array) -> PyTree:
-            in_y, in_theta = jax.vjp(partial(problem.rate_at, t), y, free)[1](mu)
+            in_y, in_theta = jax.vjp(partial(bent.rate_at, t), y, free)[1](mu)
             return in_y, pack(in_theta, y.dtype)
 
         return *jacobian(gradient, y)[1], h * parameter_slopes(problem, free, t, y)
 
     f_y = jax.vmap(without_transposes(slope))(ts, ys)
     sigma, kappas = costate_step(tableau, pull, sigma[:, None], seeds[..., None], f_y)
-    f_yy, f_ytheta, f_theta = jax.vmap(without_transposes(bend))(
-        ts, ys, h * kappas[..., 0]
-    )
+    kappas = kappas[..., 0]
+    if passage is not None:
+        # They act at the step's start, which is its first stage.
+        weights = bend_weights(problem, passage.masses, ts[0], ys[0], sigma[:, 0])
+        weights = jnp.where(h > 0, weights / h, 0)[None]
+        kappas = jnp.hstack([kappas, jnp.pad(weights, ((0, len(ts) - 1), (0, 0)))])
+    f_yy, f_ytheta, f_theta = jax.vmap(without_transposes(bend))(ts, ys, h * kappas)
     sources = jnp.concatenate([f_theta, f_ytheta, h_ytheta[None]])
     h_yy, rows = _through_identity(
         partial(_transport, tableau, f_y, f_yy, h_yy), sources
     )
-    nodes = Nodes(jnp.full_like(ts, h), ts, ys, kappas[..., 0], rows[:-1])
+    nodes = Nodes(jnp.full_like(ts, h), ts, ys, kappas, rows[:-1])
     return (sigma[:, 0], h_yy, rows[-1]), nodes
 
 

@@ -44,7 +44,7 @@ def stage_seeds(
     problem = path.problem
     assert problem.tableau is not None
     ts = problem.inputs.ts[1:]
-    index, held = window.locate(ts), window.holds(problem, ts)
+    index, held = window.locate(problem, ts), window.holds(problem, ts)
     t0, t1 = window.take(index).span.times.T
     weights = jax.vmap(problem.tableau.weights)((ts - t0) / (t1 - t0))
     weights = jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1)

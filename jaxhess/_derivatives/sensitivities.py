@@ -36,9 +36,10 @@ def sensitivities(
 ) -> Float[Array, "outputs dim inputs"]:
     """S = ∂y/∂x for the marked inputs x."""
     free, dim = problem.inputs.pick(marks), problem.inputs.y0.size
-    if problem.tableau is not None and problem.tableau.gamma and not marks.timed:
+    plain = not (marks.timed or problem.crossings.alter_steps)
+    if problem.tableau is not None and problem.tableau.gamma and plain:
         scheme = sensitivity_scheme(problem, marks)
-    elif problem.explicit_tableau and not marks.timed and size_of(free) >= max(dim, 8):
+    elif problem.explicit_tableau and plain and size_of(free) >= max(dim, 8):
         scheme = _by_matrices(problem, free)
     else:
         scheme = _lifted(problem, tape, [units(problem, marks)], True)

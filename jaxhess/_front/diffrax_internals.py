@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree
 
 from .._problem.flatten import unpack
 from .._problem.own_steps import Start, solver_state
+from .._problem.stepping import has_only_odes
 from .._solve.attempts import Run
-from .._solve.failures import OK, STEP_CAP, STIFF, UNDERFLOW
+from .._solve.failures import CHATTER, OK, STEP_CAP, STIFF, UNDERFLOW
 
 
 def ode_rate(
@@ -24,15 +25,13 @@ def ode_rate(
         if isinstance(term, diffrax.MultiTerm):
             parts = [total(part, t, y) for part in term.terms]
             return jax.tree.map(lambda *xs: sum(xs[1:], xs[0]), *parts)
-        # The length of a unit interval is ±1, by the direction of the solve.
-        unit = term.contr(jnp.zeros_like(t), jnp.ones_like(t))
-        return term.vf_prod(t, y, args, unit)
+        return term.vf_prod(t, y, args, _speed(term, t))
 
     if isinstance(terms, diffrax.AbstractTerm):
         return lambda t, y: total(terms, t, y)
 
     def partitioned(t: Array, y: PyTree) -> PyTree:
-        units = [term.contr(jnp.zeros_like(t), jnp.ones_like(t)) for term in terms]
+        units = [_speed(term, t) for term in terms]
         rates = solver.func(terms, t, y, args)
         return tuple(
             term.prod(*x) for term, *x in zip(terms, rates, units, strict=True)
@@ -41,9 +40,11 @@ def ode_rate(
     return partitioned
 
 
-def plain_terms(terms: PyTree) -> list[diffrax.AbstractTerm]:
-    """The terms that the user wrote, out of their wrappers."""
-    return list(filter(is_plain, jax.tree.leaves(terms, is_leaf=is_plain)))
+def _speed(term: Any, t: Array) -> PyTree:
+    """That of its control. For time itself it is ±1, by the direction of the solve."""
+    if has_only_odes(term):
+        return term.contr(jnp.zeros_like(t), jnp.ones_like(t))
+    return jax.jvp(lambda end: term.contr(t, end), (t,), (jnp.ones_like(t),))[1]
 
 
 def is_plain(x: Any) -> bool:
@@ -82,7 +83,7 @@ def final_state(
         y=unpack(run.y, start.y0),
         made_jump=run.jumped,
         controller_state=run.controller,
-        progress_meter_state=run.watched,
+        progress_meter_state=run.watched.meter,
         result=_result(run),
         num_steps=run.attempts.astype(int),
         num_accepted_steps=run.steps.astype(int),
@@ -91,9 +92,32 @@ def final_state(
     )
 
 
+def buffers(state: Any) -> list[Any]:
+    """The blank times and values of each `SubSaveAt`."""
+    return jax.tree.leaves(state.save_state, is_leaf=lambda x: hasattr(x, "save_index"))
+
+
+def with_event(state: Any, fired: Array) -> Any:
+    mask = jax.tree.structure(state.event_mask).unflatten(list(fired))
+    results: Any = diffrax.RESULTS
+    result = results.where(fired.any(), results.event_occurred, state.result)
+    return _set(state, event_mask=mask, result=result)
+
+
+def with_dense(state: Any, ts: Array, packed: Array, count: Array) -> Any:
+    """`packed` holds each step's result, and then its dense output."""
+    like = jax.tree.map(lambda x: x[0], state.dense_infos)
+    return _set(
+        state,
+        dense_ts=ts.astype(state.dense_ts.dtype),
+        dense_infos=unpack(packed, (state.y, like))[1],
+        dense_save_index=count,
+    )
+
+
 def _result(run: Run) -> diffrax.RESULTS:
     results: Any = diffrax.RESULTS
-    capped = (run.status == STEP_CAP) | (run.status == STIFF)
+    capped = (run.status == STEP_CAP) | (run.status == STIFF) | (run.status == CHATTER)
     ours = results.where(
         run.status == UNDERFLOW, results.dt_min_reached, results.nonfinite
     )

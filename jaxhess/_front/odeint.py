@@ -207,7 +207,7 @@ def _solve(
     )
     first_end = _first_end(jax.lax.stop_gradient(problem))
     problem = eqx.tree_at(lambda p: p.stepping.controller.first_end, problem, first_end)
-    tape, _ = solve(jax.lax.stop_gradient(problem), lambda run, _: None, None)
+    tape, _ = solve(jax.lax.stop_gradient(problem))
     return problem, reported(problem, tape)
 
 

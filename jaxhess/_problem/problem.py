@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._tracing.branches import branches_of
 from .._tracing.closures import trace
 from .flatten import conform, pack, shapes_of, unpack
 from .own_steps import OwnSteps, Start, calls_to_trace
@@ -41,6 +42,25 @@ class Inputs(NamedTuple):
         return self.ts is not None or self.knots is not None
 
 
+class Crossings(NamedTuple):
+    """What a derivative does about its field's sites, which are named by index."""
+
+    order: int = 0
+    """How many times the steps are differentiated."""
+    located: tuple[int, ...] = ()
+    """Steps end where these change their modes."""
+    moving: tuple[int, ...] = ()
+    """Those of them whose crossings the derivative moves."""
+    kicked: tuple[int, ...] = ()
+    """Hinges that steps run across, whose curvature is added between the steps."""
+    resolves_kinks: bool = False
+    """Whether a step across a kink is held to the full tolerance."""
+
+    @property
+    def alter_steps(self) -> bool:
+        return bool(self.located or self.kicked)
+
+
 class Problem(eqx.Module):
     """A solve as a pytree of real arrays."""
 
@@ -54,6 +74,7 @@ class Problem(eqx.Module):
     """With both, the solve takes its own steps, and derivatives the tableau's."""
     states: States = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
+    crossings: Crossings = eqx.field(static=True, default=Crossings())
 
     @property
     def dtype(self) -> Any:
@@ -95,9 +116,13 @@ def make_problem(
     stepping: Stepping,
     *,
     own_steps: bool,
+    restarts: bool = False,
     **rest: Any,
 ) -> Problem:
-    """Flatten the state. What field and solver close over becomes the parameters."""
+    """Flatten the state. What field and solver close over becomes the parameters.
+
+    If it `restarts`, the solver's own step may be told of a jump at any time.
+    """
     dtype, like = stepping.rtol.dtype, shapes_of(start.y0)
     y0, ts = pack(start.y0, dtype), ts.astype(dtype)
 
@@ -106,8 +131,19 @@ def make_problem(
             conform(rate(t.astype(start.t0.dtype), unpack(y, like)), like), dtype
         )
 
-    calls = calls_to_trace(start, dtype, stepping.controller.jumps) if own_steps else []
-    (traced, *steps), params = trace((field, *shapes_of((ts[0], y0))), *calls)
+    call = field, *shapes_of((ts[0], y0))
+    (traced, *steps), params = trace(call)
+    if own_steps:
+        may_jump = (
+            restarts
+            or stepping.controller.jumps
+            or bool(stepping.locates and branches_of(traced).sites)
+        )
+        calls = calls_to_trace(start, dtype, may_jump)
+        (traced, *steps), params = trace(call, *calls)
+    if stepping.locates and branches_of(traced).stops:
+        controller = dataclasses.replace(stepping.controller, jumps=True)
+        stepping = dataclasses.replace(stepping, controller=controller)
     own = OwnSteps(*steps) if own_steps else None
     return Problem(
         Inputs(y0, params, ts), stepping, field=traced, own_steps=own, **rest

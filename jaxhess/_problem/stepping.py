@@ -54,6 +54,8 @@ class Stepping(eqx.Module):
     """±1: the user's time over the increasing time that the passes work in."""
     adaptive: bool = eqx.field(static=True)
     implicit: bool = eqx.field(static=True)
+    locates: bool = eqx.field(static=True)
+    """Whether steps may be cut at the field's switches."""
     error_order: float = eqx.field(static=True)
     epsilon: float = eqx.field(static=True)
     """The rounding unit of the state's least precise leaf."""
@@ -72,6 +74,11 @@ class Stepping(eqx.Module):
     def unbroken(self) -> bool:
         """Whether there is no time before the end on which a step must end."""
         return not (self.implicit or self.breaks.size or self.controller.jumps)
+
+    def instant(self, t: Array) -> Array:
+        """A few rounding units of t: more than a jump's gap between two steps."""
+        info = jnp.finfo(t.dtype)
+        return 8 * info.eps * jnp.maximum(abs(t), info.tiny**0.5)
 
     @property
     def refines(self) -> bool:
@@ -159,6 +166,7 @@ def make_stepping(
         direction=jnp.asarray(direction, dtype),
         adaptive=adaptive,
         implicit=_is_implicit(start.solver),
+        locates=adaptive and forgets(start.solver) and has_only_odes(start.terms),
         error_order=start.solver.error_order(start.terms) or 2,
         epsilon=epsilon,
         **static,
@@ -200,6 +208,26 @@ def _is_implicit(solver: Any) -> bool:
         return _is_implicit(solver.solver)
     linear = hasattr(solver, "rosenbrock")
     return linear or isinstance(solver, diffrax.AbstractImplicitSolver)
+
+
+def forgets(solver: Any) -> bool:
+    """Whether a step that follows a jump starts from y alone."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return forgets(solver.solver)
+    plain = diffrax.AbstractRungeKutta, diffrax.Euler, diffrax.ImplicitEuler
+    return hasattr(solver, "rosenbrock") or isinstance(solver, plain)
+
+
+def has_only_odes(terms: PyTree) -> bool:
+    """Whether the terms are a vector field, with no control path."""
+
+    def is_term(node: Any) -> bool:
+        return isinstance(node, diffrax.AbstractTerm) and not (
+            isinstance(node, diffrax.MultiTerm) or hasattr(node, "direction")
+        )
+
+    found = filter(is_term, jax.tree.leaves(terms, is_leaf=is_term))
+    return all(isinstance(term, diffrax.ODETerm) for term in found)
 
 
 def _epsilon(y0: PyTree) -> float:

@@ -10,7 +10,9 @@ from .._derivatives.paper.drift import record_drift
 from .._problem.problem import Problem
 from .._solve.tape import Tape
 from .._solve.tolerances import with_atol_cap
-from .._tracing.kinks import forget_warnings, switches_in_time
+from .._tracing.branches import branches_of
+from .._tracing.kinks import forget_warnings
+from .._tracing.sites import STATE
 from . import options
 from .primitive import attach
 
@@ -29,7 +31,9 @@ def differentiable(problem: Problem, tape: Tape) -> Float[Array, "outputs dim"]:
     if chosen.measure_drift:
         record_drift(jax.lax.stop_gradient(problem), tape)
     unaware = problem.stepping.adaptive and not problem.stepping.breaks.size
-    if chosen.method == "fd" and unaware and switches_in_time(problem.field):
+    sites = branches_of(problem.field).sites
+    unstopped = any(STATE not in x.sources and not x.is_stop for x in sites)
+    if chosen.method == "fd" and unaware and unstopped:
         warnings.warn(_UNDECLARED, stacklevel=1)
     if chosen.method in ("bp2", "stacked"):
         return attach_by_reversal(problem, tape, restart=chosen.method == "bp2")

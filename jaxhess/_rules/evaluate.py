@@ -32,6 +32,7 @@ from .._solve.batches import (
 )
 from .form import Form, widest_axis
 from .matrices import by_jacobian, by_matrix, by_second_sensitivities, by_units
+from .sites import with_crossings
 
 # The most entries that one array of a pass's own making should have.
 _BUDGET = 2**21
@@ -49,6 +50,8 @@ def evaluate(form: Form) -> PyTree:
             "flow_curvature=False needs an explicit solver, and its Hessian cannot be "
             "differentiated again. Use flow_curvature=True."
         )
+    form = with_crossings(form)
+    crossings = form.problem.crossings
     if form.order == 1 and (_forward_pays(form) or _jacobian_pays(form)):
         return by_jacobian(form)
     if form.order == 2 and form.open != 0:
@@ -58,12 +61,12 @@ def evaluate(form: Form) -> PyTree:
         if _forward_pays(form):
             return by_matrix(by_second_sensitivities, *arguments)
         if _shares_steps(form) and _inputs(form) <= count:
-            own = form.problem.tableau is None
+            own = form.problem.tableau is None or crossings.alter_steps
             return by_matrix(by_units if own else implicit_hessian, *arguments)
         if _dense_pays(form, count) and not (
-            form.problem.stepping.implicit or form.timed
+            form.problem.stepping.implicit or form.timed or crossings.located
         ):
-            if _hessian_ode_pays(form, request):
+            if _hessian_ode_pays(form, request) and not crossings.kicked:
                 return hessian_ode_products(*arguments, form.options.flow_curvature)
             if form.problem.explicit_tableau:
                 return hessian_products(*arguments)
@@ -81,7 +84,7 @@ def has_own_sweep(form: Form) -> bool:
 
 def evaluate_with_gradient(form: Form, cotangents: Array) -> PyTree:
     """Such a form plus the gradient for other cotangents, which joins its pass."""
-    return _costate(form, [cotangents, form.slots[0]], form.like)
+    return _costate(with_crossings(form), [cotangents, form.slots[0]], form.like)
 
 
 def _costate(form: Form, cotangents: list[Array], like: Inputs) -> Inputs:

@@ -20,15 +20,16 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.flatten import shapes_of
 from .._problem.problem import Problem
 from .._solve.batches import fit
+from .._solve.contacts import warn_of_contacts
 from .._solve.failures import report_steepness
 from .._solve.sunken import warn_if_leaned_on, warn_if_sunken
-from .._solve.tape import Tape
-from .._tracing.kinks import warn_of_kinks
+from .._solve.tape import Tape, until_sliding
 from .evaluate import evaluate, evaluate_with_gradient, has_own_sweep
 from .form import Form, Layout, split, without_zeros
 from .fusion import fused
 from .options import Options, current
 from .salvage import despite_failures
+from .sites import warn_of_missed_sites
 from .times import evaluate_with_times
 
 _form_p = Primitive("jaxhess_solve")
@@ -61,11 +62,13 @@ def _implementation(*operands: Array, layout: Layout) -> list[Array]:
 
 def _guarded(passes: Callable[..., PyTree], form: Form, *more: Array) -> list[Array]:
     """The passes' result, with the checks that they all need. `more` are cotangents."""
-    problem, tape = form.problem, form.tape
+    problem, tape = form.problem, until_sliding(form.problem, form.tape)
+    form = dataclasses.replace(form, tape=tape)
     for cotangents in (form.arrays().slots[0], *more):
         warn_if_leaned_on(problem, tape.ys, tape.doubt, cotangents)
     if form.options.only_warn:
         return [jnp.zeros(x.shape, x.dtype) for x in jax.tree.leaves(form.like)]
+    warn_of_contacts(problem, tape.contacts, form.order)
     if form.open == 0 and form.order > 1:
         warn_if_sunken(problem, tape.ys, tape.doubt)
     with jax.default_matmul_precision("highest"):
@@ -94,17 +97,16 @@ def _jvp(primals: Any, tangents: Any, *, layout: Layout) -> tuple[Any, Any]:
     form = layout.fill(primals)
     change = layout.operands.unflatten(without_zeros(tangents))
     moved = [*change.slots, change.problem.inputs]
-    if form.order >= 1 and jax.tree.leaves(change.problem.inputs):
-        warn_of_kinks(
-            form.problem.field, *(x.params for x in (*form.slots[1:], moved[-1]))
-        )
+    if jax.tree.leaves(moved[-1]):
+        warn_of_missed_sites(form, moved[-1])
+    if (form.order, form.open) == (1, 1):
+        form = dataclasses.replace(form, differentiated=True)
+        layout = split(form)[1]
     terms = [
         form.with_slot(index, slot)
         for index, slot in enumerate(moved)
         if jax.tree.leaves(slot)
     ]
-    if (form.order, form.open) == (1, 1):
-        layout = split(dataclasses.replace(form, differentiated=True))[1]
     outputs = _form_p.bind(*primals, layout=layout)
     if not terms:
         return outputs, [ad.Zero(aval) for aval in layout.avals]

@@ -1,8 +1,8 @@
 """Derivatives of an adaptive solve in its start time and its output times.
 
 Moving a time by δ composes the solve with the flow over an interval of length δ. The
-derivatives are taken at δ = 0, where a Taylor polynomial of the form's order is exact.
-So no pass needs to know about them.
+derivatives are taken at δ = 0, where a glide of the form's order is exact. So no pass
+needs to know about them.
 """
 
 from collections.abc import Callable
@@ -16,11 +16,12 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.problem import Inputs, Problem
 from .._solve.batches import fit, per_lane, unbatched
 from .._solve.failures import OK, check_finite, report
+from .._solve.glides import glide
 from .._solve.tape import Tape
+from .._tracing.branches import branches_of
 from .form import Form
 from .options import Options
 
-Rate = Callable[[Array, Array], Array]
 Attach = Callable[[Problem, Tape, Options], Array]
 
 
@@ -56,12 +57,17 @@ def _retimed(form: Form, attach: Attach, inputs: Inputs) -> Float[Array, "output
     movers = sum(jnp.int32(v.ts != 0) for v in form.directions if v.ts is not None)
     twice = jnp.broadcast_to(movers + int(form.open != 0) >= 2, fixed.shape)
 
-    def flow(twice: Array, y: Array, t: Array, end: Array) -> Array:
-        return _taylor_flow(partial(_rate, problem, twice), form.order, y, t, end)
+    # Where the field jumps at one of these times, the solve has felt only one side.
+    inwards = jnp.where(fixed > fixed[0], -1, 1) * problem.stepping.instant(fixed)
+    inside = fixed + inwards if branches_of(problem.field).sites else fixed
 
-    y0 = flow(twice[0], inputs.y0, moved[0], fixed[0])
+    def flow(twice: Array, y: Array, t: Array, length: Array) -> Array:
+        return glide(partial(_rate, problem, twice), form.order, t, y, length)
+
+    shifts = moved - fixed
+    y0 = flow(twice[0], inputs.y0, inside[0] + shifts[0], -shifts[0])
     ys = attach(problem.with_inputs(y0=y0), form.tape, form.options)
-    return jax.vmap(flow)(twice[1:], ys, fixed[1:], moved[1:])
+    return jax.vmap(flow)(twice[1:], ys, inside[1:], shifts[1:])
 
 
 def _rate(problem: Problem, twice: Array, t: Array, y: Array) -> Array:
@@ -73,17 +79,3 @@ def _rate(problem: Problem, twice: Array, t: Array, y: Array) -> Array:
     safe = jnp.where(twice, t, (ts[0] + ts[-1]) / 2)
     change = problem.rate(safe, y) - problem.rate(still(safe), y)
     return problem.rate(still(t), y) + jnp.where(twice, change, 0)
-
-
-def _taylor_flow(rate: Rate, order: int, y: Array, t: Array, end: Array) -> Array:
-    """Σⱼ (end − t)ʲ/j! · dʲy/dtʲ, up to j = order."""
-
-    def time_derivative(fn: Rate, t: Array, y: Array) -> Array:
-        return jax.jvp(fn, (t, y), (jnp.ones_like(t), rate(t, y)))[1]
-
-    total, coefficient, derivative = y, 1, rate
-    for power in range(1, order + 1):
-        coefficient = coefficient * (end - t) / power
-        total = total + coefficient * derivative(t, y)
-        derivative = partial(time_derivative, derivative)
-    return total

@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._problem.flatten import select
 from .._problem.problem import Problem
 from .._tracing.rows import row
+from .crossings import Sides, first_sides, locate, samples, share_masses
 from .failures import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite, fail_if
 from .lifting import unprobed
 from .runge_kutta import Trial
-from .schemes import Scheme, Span
+from .schemes import Scheme, Span, smooth_scheme
+from .stops import after_stop, before_next_stop, has_stops
 from .tolerances import (
     error_ratio,
     excusing_jumps,
@@ -50,6 +52,7 @@ class Run(NamedTuple):
     """Whether `atol` has yet let a step of the solve err by a fair part of a state."""
     watched: PyTree = None
     """What the front door keeps up with the solve, such as a progress meter."""
+    sides: Sides | None = None
 
 
 class Step(NamedTuple):
@@ -80,14 +83,17 @@ def begin(problem: Problem, scheme: Scheme) -> Run:
     status = check_finite(OK, (problem.inputs.ts, problem.inputs.y0))
     state = y, memory, flags, controller.jumped, controller.state, zero, zero, status
     result, sunk = diffrax.RESULTS.successful, jnp.asarray(False)
-    return Run(t0, times[1], *state, result, never, -never, sunk)
+    goal = before_next_stop(problem, *times)
+    return Run(
+        t0, goal, *state, result, never, -never, sunk, None, first_sides(problem)
+    )
 
 
 def attempt(problem: Problem, scheme: Scheme, run: Run, stop: Array) -> Attempt:
     """The step that the controller asks for, judged by the controller alone."""
     t1, stepping = _clipped(problem, run, run.goal, stop), problem.stepping
     trial, step, moved = _try(problem, scheme, run, t1)
-    keep, verdict = _control(problem, run, moved, trial.error)
+    keep, verdict = _control(problem, run, moved, trial.error, stop)
     after = select(keep, moved, run)._replace(
         attempts=run.attempts + 1, steps=run.steps + jnp.int32(keep), **verdict
     )
@@ -114,6 +120,8 @@ def follow(
     settled = midway | (run.steps < jnp.minimum(mesh.steps, mesh.ends.size - 1))
     goal, beyond = (row(mesh.ends, run.steps + ahead) for ahead in (0, 1))
     goal = _clipped(problem, run, jnp.where(known > 0, goal, run.goal), stop)
+    limit = jnp.inf if run.sides is None else run.sides.limit
+    goal = jnp.where(settled, goal, jnp.minimum(goal, limit))
     longest = jnp.where(settled, run.longest, jnp.inf)
     t1 = run.t + even_length(longest, goal - run.t)
     t1 = jnp.where(goal - run.t <= longest, goal, t1)
@@ -123,13 +131,17 @@ def follow(
         shorter = longest < jnp.minimum(goal - start, beyond - goal)
         t1 = jnp.where(shorter & (known > 2) & (beyond <= stop), run.t + longest, t1)
 
+    t1 = jnp.minimum(t1, limit)
+
     trial, step, moved = _try(problem, scheme, run, t1)
+    moved, cut = _located(problem, scheme, step, moved)
     # The controller still tells of jumps, but may not reject a step that was taken.
     error = jnp.where(settled, 0, jax.tree.leaves(trial.error)[0])
-    keep, verdict = _control(problem, run, moved, error)
+    keep, verdict = _control(problem, run, moved, error, stop)
     ratio = _derivative_error(problem, scheme, run, trial, step.span.times)
     ratio = jnp.where(moved.result == diffrax.RESULTS.successful, ratio, jnp.inf)
-    objects = keep & (ratio > 1)
+    overshoots = cut < t1
+    objects = keep & ((ratio > 1) | overshoots)
     accepted = keep & ~objects
     arrives = accepted & (t1 >= goal)
 
@@ -139,6 +151,7 @@ def follow(
         accepted & (length > t1 - run.t) & (t1 - run.t < run.longest / 2)
     )
     length = jnp.where(unchallenged, jnp.maximum(length, run.longest), length)
+    length = jnp.where(overshoots, run.longest, length)
     next_goal = jnp.where(midway, run.next_goal, verdict["goal"])
     verdict = select(objects, {name: getattr(run, name) for name in verdict}, verdict)
     verdict["goal"] = jnp.where(arrives | ~keep, next_goal, goal)
@@ -149,6 +162,9 @@ def follow(
         next_goal=jnp.where(arrives | ~keep, -jnp.inf, next_goal),
         **verdict,
     )
+    if moved.sides is not None:
+        limit = jnp.where(accepted, moved.sides.limit, jnp.where(keep, cut, limit))
+        after = after._replace(sides=after.sides._replace(limit=limit))
     next_length = jnp.where(objects, length, after.goal - after.t)
     after = _checked(problem, after, trial, t1 - run.t, accepted, next_length)
     return after, step, accepted
@@ -164,10 +180,15 @@ def _clipped(problem: Problem, run: Run, goal: Array, stop: Array) -> Float[Arra
     if stepping.implicit and stepping.adaptive:
         # Such long steps outrun the accuracy of their interpolant.
         goal = jnp.min(ts, where=ts > run.t, initial=goal)
-    # A replay may round its times differently, and must not leave a sliver.
-    return jnp.where(
-        goal > stop - 4 * jnp.finfo(stop.dtype).eps * abs(stop), stop, goal
+    # A step that was to end before a jump must not take it in.
+    return (
+        jnp.minimum(goal, stop) if stepping.controller.jumps else _snapped(goal, stop)
     )
+
+
+def _snapped(t: Array, stop: Array) -> Float[Array, ""]:
+    """A replay may round its times differently, and must not leave a sliver."""
+    return jnp.where(t > stop - 4 * jnp.finfo(stop.dtype).eps * abs(stop), stop, t)
 
 
 def _try(
@@ -175,13 +196,14 @@ def _try(
 ) -> tuple[Trial, Step, Run]:
     """The trial, its record, and the run if it is accepted."""
     span = Span(jnp.stack([run.t, t1]), run.jumped, run.flags)
+    span, run = _with_passage(problem, span, run)
     trial, (flags, result, solved) = scheme.step(
         span, problem.inputs, run.y, run.memory
     )
     trial = Trial(*trial)
     y, memory, dense = (unprobed(scheme, x) for x in (run.y, run.memory, trial.dense))
     if not scheme.resumes:
-        span = Span(span.times, None, None, solved)
+        span = Span(span.times, None, None, solved, span.passage)
         memory = jax.tree.map(lambda _: None, memory)
     moved = run._replace(
         t=t1, y=trial.y, memory=trial.memory, flags=flags, result=result
@@ -189,8 +211,54 @@ def _try(
     return trial, Step(span, y, memory, dense), moved
 
 
+def _with_passage(problem: Problem, span: Span, run: Run) -> tuple[Span, Run]:
+    if run.sides is None:
+        return span, run
+    passage, sides, kicked = run.sides.passage, run.sides, problem.crossings.kicked
+    if kicked:
+        # The masses depend on where the step ends.
+        y, memory = (_primal(x) for x in (run.y, run.memory))
+        plain = smooth_scheme(problem)
+        (y1, *_, dense), _ = plain.step(span, problem.inputs, y, memory)
+        points = _sampled(problem, plain, Step(span, y, memory, dense), y1)
+        passage, sides = share_masses(problem, sides, run.t, *points)
+    # The last step's last rate does not know of the passage.
+    stale = passage.crosses | (bool(kicked) and problem.crossings.order > 1)
+    span = span._replace(jumped=run.jumped | stale, passage=passage)
+    return span, run._replace(sides=sides)
+
+
+def _located(
+    problem: Problem, scheme: Scheme, step: Step, moved: Run
+) -> tuple[Run, Float[Array, ""]]:
+    """The run with its new sides, and any earlier time at which the step must end."""
+    if moved.sides is None:
+        return moved, jnp.full_like(moved.t, jnp.inf)
+    start, points = (
+        (step.span.times[0], _primal(step.y)),
+        _sampled(problem, scheme, step, _primal(moved.y)),
+    )
+    sides, cut = locate(problem, moved.sides, start, *points)
+    return moved._replace(sides=sides), cut
+
+
+def _sampled(
+    problem: Problem, scheme: Scheme, step: Step, y1: Any
+) -> tuple[Array, Array]:
+    def read(t: Array) -> Any:
+        where = step.span.times, 0, t
+        return _primal(scheme.read(where, problem.inputs, step.y, step.dense)[0])
+
+    ts = samples(step.span.times)
+    return ts, jnp.vstack([jax.vmap(read)(ts[:-1]), y1])
+
+
+def _primal(state: PyTree) -> Any:
+    return next(iter(jax.tree.leaves(state)), None)
+
+
 def _control(
-    problem: Problem, run: Run, moved: Run, error: PyTree
+    problem: Problem, run: Run, moved: Run, error: PyTree, stop: Array
 ) -> tuple[Bool[Array, ""], dict[str, Any]]:
     """Whether the controller keeps the step, and the fields of the run that it sets."""
     controller, end = problem.stepping.controller, problem.stepping.end
@@ -201,6 +269,11 @@ def _control(
     )
     t, near_end = jnp.minimum(t, end), goal > problem.stepping.near_end
     goal = jnp.where(near_end, jnp.where(keep, end, t + (end - t) / 2), goal)
+    if has_stops(problem):
+        resumed, hops = after_stop(problem, moved.t)
+        t, jumped = jnp.where(keep, jnp.maximum(t, resumed), t), jumped | hops
+        goal = before_next_stop(problem, t, goal)
+    t = _snapped(t, stop) if controller.jumps else t
     failed = keep & (moved.result != diffrax.RESULTS.successful)
     return keep, {
         "t": t,
@@ -220,10 +293,14 @@ def _derivative_error(
         return jnp.zeros_like(run.t)
     ends = jnp.stack([blocks[1][0], blocks[2][0]])
     # At the solve's own tolerances, y has been judged already.
-    first = int(problem.stepping.derivative_tol is None)
+    first = int(
+        problem.stepping.derivative_tol is None and not problem.crossings.located
+    )
     by_state = problem.with_stepping(atol=problem.stepping.state_atol)
     ratio = error_ratio(by_state, *(x[first:] for x in blocks)) / slack(problem)
-    return excusing_jumps(problem, ratio * kink_discount(problem, times, ends), *times)
+    return excusing_jumps(
+        problem, ratio * kink_discount(problem, times, ends), times, ends
+    )
 
 
 def _checked(

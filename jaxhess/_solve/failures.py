@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +14,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._problem.problem import Problem
+from .._tracing.kinks import switch_names
 from .batches import for_leaf, mesh_of
 
-OK, STEP_CAP, UNDERFLOW, NON_FINITE, DRIFT, STIFF, STEEP = range(7)
+OK, STEP_CAP, UNDERFLOW, NON_FINITE, DRIFT, STIFF, STEEP, CHATTER = range(8)
+HALTED = 8
+"""No failure, but the end of a solve that an event has stopped."""
 
 _DO_NOT_REVERSE = (
     'Use states="auto" or "stored", with a method other than "bp2" or "stacked".'
@@ -35,6 +39,9 @@ _CAUSES = {
     "`mxstep` or `max_steps` to go on regardless.",
     STEEP: "is infinite, since it moves a state or parameter that is zero under a root "
     "or a fractional power. Hold that fixed, or start it above zero.",
+    CHATTER: "found the solution sliding along the switch in {switch}, or its "
+    "crossings piling up, from t = {t}. It has no derivative there. End the solve "
+    "before that by a `diffrax.Event`, or smooth the switch, as by `jnp.tanh`.",
 }
 # A reversal can blow up before it reaches a known state, where its drift would show.
 _IN_REVERSE = (
@@ -72,7 +79,8 @@ class _Messages:
     """Equinox picks a message by one integer, which so carries time and cause."""
 
     name: str
-    reverses: bool = False
+    reverses: bool
+    switch: str
 
     @staticmethod
     def index(status: Status, t: Array) -> Int[Array, ""]:
@@ -82,7 +90,7 @@ class _Messages:
 
     def __getitem__(self, index: int) -> str:
         t = np.uint32(index >> 3 << 4).view(np.float32) + 0.0
-        cause = _CAUSES[index & 7].format(t=f"{t:.5g}")
+        cause = _CAUSES[index & 7].format(t=f"{t:.5g}", switch=self.switch)
         if self.reverses and index & 7 != DRIFT:
             cause += _IN_REVERSE
         elif index & 7 == UNDERFLOW and self.name != "forward solve":
@@ -106,7 +114,7 @@ def report(
     failed = status != OK
     if problem.throw:
         index = _Messages.index(status, problem.stepping.direction * t)
-        messages = _Messages(name, reverses)
+        messages = _Messages(name, reverses, switch_names(problem.field))
         failed &= raise_if(failed.any(), index, messages, (values, problem))
     return jax.tree.map(
         lambda x: jnp.where(for_leaf(jnp.any, failed, x), jnp.nan, x), values
@@ -131,6 +139,17 @@ def report_steepness(
     sound = jnp.full((1,) * rank, OK, jnp.int32)
     status = fail_if(sound, check_finite(sound, capped, rank) != OK, STEEP)
     return report(values, status, jnp.zeros((), problem.dtype), "derivative", problem)
+
+
+def warn_if(condition: Array, message: str) -> None:
+    """Warn when the program runs, if the condition holds in any lane."""
+
+    def warn(holds: Array) -> None:
+        if holds:
+            warnings.warn(message, stacklevel=1)
+
+    holds = eqxi.unvmap_any(condition.any())
+    jax.lax.cond(holds, lambda: jax.debug.callback(warn, holds), lambda: None)
 
 
 def raise_if(

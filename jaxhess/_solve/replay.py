@@ -48,7 +48,9 @@ class Path(eqx.Module):
     def is_recorded(self) -> bool:
         """Whether the tape's window and checkpoints are those of this path."""
         both = self.problem.tableau is not None and self.problem.own_steps is not None
-        return not (self.directions or self.base or both)
+        return not (
+            self.directions or self.base or both or self.problem.crossings.alter_steps
+        )
 
     def scheme(self) -> Scheme:
         if self.base is not None:

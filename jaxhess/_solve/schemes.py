@@ -14,6 +14,7 @@ from .._tracing.contractions import without_transposes
 from .._tracing.rows import row
 from .implicit import Point, Solved, implicit_step
 from .newton import newton_stages
+from .passages import Passage, passed
 from .rosenbrock import rosenbrock_stages
 from .runge_kutta import Trial, explicit_step, mix, stage_times
 
@@ -26,6 +27,8 @@ class Span(NamedTuple):
     flags: PyTree
     solved: Solved | None = None
     """For an implicit step that has been taken before."""
+    passage: Passage | None = None
+    """What the field's sites do at the step's start."""
 
 
 class Scheme(NamedTuple):
@@ -54,10 +57,18 @@ def solve_scheme(problem: Problem) -> Scheme:
     return _own_scheme(problem, problem.own_steps)
 
 
-def derivative_scheme(problem: Problem, timed: bool) -> Scheme:
-    """The same steps. If `timed`, they follow the inputs' times and knots."""
+def smooth_scheme(problem: Problem) -> Scheme:
+    """The same steps, by the tableau if there is one."""
     own = problem.tableau is None
-    scheme = solve_scheme(problem) if own else tableau_scheme(problem, problem.field)
+    return solve_scheme(problem) if own else tableau_scheme(problem, problem.field)
+
+
+def derivative_scheme(problem: Problem, timed: bool) -> Scheme:
+    """With their crossings. If `timed`, they follow the inputs' times and knots."""
+    scheme = smooth_scheme(problem)
+    # At first order, a kick is zero.
+    if problem.crossings.located or problem.crossings.order > 1:
+        scheme = _across_sites(problem, scheme)
     return _timed(scheme) if timed else scheme
 
 
@@ -140,15 +151,32 @@ def _own_scheme(problem: Problem, own: OwnSteps) -> Scheme:
     return Scheme(start, step, read, 1, resumes=True)
 
 
+def _across_sites(problem: Problem, scheme: Scheme) -> Scheme:
+    def step(span: Span, inputs: Inputs, y: Array, memory: PyTree) -> Any:
+        assert span.passage is not None
+        y = passed(problem, span.passage, span.times[0], y, inputs.params)
+        trial, more = scheme.step(span, inputs, y, memory)
+        return Trial(*trial)._replace(dense=(y, trial[3])), more
+
+    def read(where: Any, inputs: Inputs, _: Array, dense: PyTree) -> Any:
+        return scheme.read(where, inputs, *dense)
+
+    return scheme._replace(step=step, read=read)
+
+
+def moved_with_knots(times: Array, inputs: Inputs) -> Array:
+    """The times of fixed steps, with their derivatives."""
+    knots = jax.lax.stop_gradient(inputs.knots)
+    shifts = inputs.knots - knots
+    share = (times - knots[0]) / (knots[-1] - knots[0])
+    between = shifts[0] + share * (shifts[-1] - shifts[0])
+    # Of equal knots the last counts, as the end cuts a first step short.
+    last = jnp.searchsorted(knots, times, "right", method="compare_all") - 1
+    return times + jnp.where(knots[last] == times, shifts[last], between)
+
+
 def _timed(scheme: Scheme) -> Scheme:
-    def moved(times: Array, inputs: Inputs) -> Array:
-        knots = jax.lax.stop_gradient(inputs.knots)
-        shifts = inputs.knots - knots
-        share = (times - knots[0]) / (knots[-1] - knots[0])
-        between = shifts[0] + share * (shifts[-1] - shifts[0])
-        # Of equal knots the last counts, as the end cuts a first step short.
-        last = jnp.searchsorted(knots, times, "right", method="compare_all") - 1
-        return times + jnp.where(knots[last] == times, shifts[last], between)
+    moved = moved_with_knots
 
     def start(times: Array, inputs: Inputs) -> Any:
         return scheme.start(moved(times, inputs), inputs)

@@ -12,6 +12,13 @@ _PATIENCE = 1024
 _TOO_MANY_STEPS = 1e5
 
 
+def crawls(problem: Problem, run: Run) -> Bool[Array, ""]:
+    """Whether a solve with no step cap has very many steps still to go."""
+    stepping = problem.stepping
+    far = stepping.end - run.t > _TOO_MANY_STEPS * (run.goal - run.t)
+    return (run.steps >= _PATIENCE) & far & (stepping.max_steps == jnp.inf)
+
+
 def hopelessly_stiff(problem: Problem, run: Run) -> Bool[Array, ""]:
     """Whether the steps are at the edge of stability, with very many still to go.
 
@@ -20,7 +27,7 @@ def hopelessly_stiff(problem: Problem, run: Run) -> Bool[Array, ""]:
     stepping, dt = problem.stepping, run.goal - run.t
     if stepping.implicit or not stepping.adaptive or stepping.max_steps != jnp.inf:
         return jnp.asarray(False)
-    due = (run.steps >= _PATIENCE) & (stepping.end - run.t > _TOO_MANY_STEPS * dt)
+    due = crawls(problem, run) & (stepping.end < jnp.inf)
     return jax.lax.cond(
         eqxi.unvmap_any(due),
         lambda: due & (dt * _decay_rate(problem, run.t, run.y) > 1),

@@ -5,9 +5,7 @@ has erred by a fair part of a state, a shadow of the solve takes the same steps,
 adds each one's error estimate. Its distance from the solve is the outputs' `doubt`.
 """
 
-import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox.internal as eqxi
@@ -19,8 +17,9 @@ from .._problem.problem import Problem
 from .._tracing.kernels import in_one_kernel
 from .._tracing.rows import row, with_row
 from .attempts import Run
+from .failures import warn_if
 from .runge_kutta import Trial
-from .schemes import derivative_scheme
+from .schemes import smooth_scheme
 from .tolerances import fair_part
 from .windows import Window
 
@@ -46,7 +45,7 @@ def shadow(
     """The shadow's gap from the solve after this window, and the doubt within it."""
     if not problem.stepping.adaptive:
         return gap, doubt
-    scheme, ts = derivative_scheme(problem, False), problem.inputs.ts[1:]
+    scheme, ts = smooth_scheme(problem), problem.inputs.ts[1:]
 
     def take_step(i: Array, gaps: Array) -> Array:
         span, y, memory, _ = row(window.steps, i)
@@ -69,7 +68,7 @@ def shadow(
         gaps = jnp.broadcast_to(gap, window.steps.y.shape)
         last = eqxi.unvmap_max(window.length)
         gaps = in_one_kernel(lambda: jax.lax.fori_loop(0, last, take_step, gaps))
-        index = window.locate(ts)
+        index = window.locate(problem, ts)
         t0, t1 = window.take(index).span.times.T
         share = ((ts - t0) / (t1 - t0))[:, None]
         between = abs(gaps[index]) * (1 - share) + abs(gaps[index + 1]) * share
@@ -141,12 +140,7 @@ def _warn_if(
     judge: Callable[[], Array], message: str, problem: Problem, doubt: Doubt
 ) -> None:
     def report() -> None:
-        jax.debug.callback(partial(_warn, message), eqxi.unvmap_any(judge().any()))
+        warn_if(judge(), message)
 
     if problem.stepping.adaptive:
         jax.lax.cond(eqxi.unvmap_any((doubt > 0).any()), report, lambda: None)
-
-
-def _warn(message: str, matters: Array) -> None:
-    if matters:
-        warnings.warn(message, stacklevel=1)

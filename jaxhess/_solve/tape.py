@@ -17,9 +17,20 @@ from .._problem.problem import Problem
 from .attempts import Attempt, Mesh, Run, attempt, begin, follow
 from .batches import while_any_lane
 from .checkpoints import Checkpoints, first_checkpoint, push
-from .failures import OK, STIFF, Status, fail_if, report
+from .contacts import PILES_UP, SLIDES, Contacts, Levels, no_contacts, survey
+from .failures import (
+    CHATTER,
+    HALTED,
+    OK,
+    STEP_CAP,
+    STIFF,
+    UNDERFLOW,
+    Status,
+    fail_if,
+    report,
+)
 from .schemes import Scheme, solve_scheme
-from .stiffness import hopelessly_stiff
+from .stiffness import crawls, hopelessly_stiff
 from .sunken import Doubt, shadow
 from .windows import Advance, Window, blank_window, fill, running, write_outputs
 
@@ -35,56 +46,96 @@ class Tape(NamedTuple):
     checkpoints: Checkpoints
     reached: Float[Array, ""]
     status: Status
+    contacts: Contacts | None
 
     def arrived(self, problem: Problem) -> Array:
         reached = problem.inputs.ts[1:] <= self.reached
         return (self.status == OK) | (reached & jnp.isfinite(self.ys).all(1))
 
 
+Watch = Callable[[Run, Attempt], Run]
+"""(a run, its next attempt) ↦ the run after that, with what is `watched` updated."""
+
+
 def solve(
-    problem: Problem, watch: Callable[[Run, PyTree], PyTree], watched: PyTree
+    problem: Problem,
+    watch: Watch = lambda _, attempt: attempt[0],
+    watched: PyTree = None,
+    halted: Array | bool = False,
+    levels: Levels | None = None,
 ) -> tuple[Tape, Run]:
-    """The solve itself. After every attempt, `watch` updates the value `watched`."""
+    """The solve itself, which `watch` may halt. `levels` are those of an event."""
     scheme, end = solve_scheme(problem), problem.stepping.end
 
     def advance(run: Run, stop: Array) -> Attempt:
-        after, step, accepted = attempt(
-            problem, scheme, run._replace(watched=None), stop
-        )
-        return after._replace(watched=watch(after, run.watched)), step, accepted
+        taken = attempt(problem, scheme, run._replace(watched=None), stop)
+        return watch(run, taken), *taken[1:]
 
     def cross(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        run, window, checkpoints, ends, ys, gaps = carry
+        run, window, checkpoints, ends, ys, gaps, contacts = carry
         checkpoints = push(checkpoints, run._replace(watched=None))
         after, window = fill(advance, run, window, end)
         ends = _with_ends(ends, window, after.steps)
-        stiff = hopelessly_stiff(problem, after)
-        after = after._replace(status=fail_if(after.status, stiff, STIFF))
+        surveyed = survey(problem, levels, window, contacts)
+        contacts = select(running(run, end), surveyed, contacts)
+        after = after._replace(status=_diagnosed(problem, after, contacts))
         ys = write_outputs(problem, scheme, window, ys)
         gaps = shadow(problem, window, after, *gaps)
-        return after, window, checkpoints, ends, ys, gaps
+        return after, window, checkpoints, ends, ys, gaps, contacts
 
     advance, run = jax.jit(advance), begin(problem, scheme)
-    checkpoints, run = first_checkpoint(run), run._replace(watched=watched)
+    checkpoints = first_checkpoint(run)
+    run = run._replace(watched=watched, status=fail_if(run.status, halted, HALTED))
     window = blank_window(advance, run)
     ends = jnp.zeros(_MESH_SLOTS + len(window.steps.span.times), problem.dtype)
     ys = _no_outputs(problem, run.y)
     gaps = jnp.zeros_like(run.y), jnp.zeros_like(ys)
-    start = run, window, checkpoints, ends, ys, gaps
-    run, window, checkpoints, ends, ys, (_, doubt) = while_any_lane(
+    start = run, window, checkpoints, ends, ys, gaps, no_contacts(problem, levels)
+    run, window, checkpoints, ends, ys, (gap, doubt), contacts = while_any_lane(
         lambda carry: running(carry[0], end), cross, start
     )
+    halted = run.status == HALTED
+    doubt = jnp.where(
+        (halted & (problem.inputs.ts[1:] > run.t))[:, None], abs(gap)[None], doubt
+    )
+    run = run._replace(status=jnp.where(halted, OK, run.status))
     mesh = Mesh(ends[:_MESH_SLOTS], run.steps)
-    return Tape(ys, doubt, mesh, window, checkpoints, run.t, run.status), run
+    return Tape(ys, doubt, mesh, window, checkpoints, run.t, run.status, contacts), run
 
 
 def reported(problem: Problem, tape: Tape) -> Tape:
     """Outputs that a failed solve did not reach raise, or become NaN."""
-    fixed = jax.lax.stop_gradient(problem)
+    fixed, t = jax.lax.stop_gradient(problem), tape.reached
     status = jnp.where(tape.arrived(fixed), OK, tape.status)
+    if tape.contacts is not None:
+        t = jnp.where(tape.status == CHATTER, _chatters_from(tape.contacts), t)
+    return tape._replace(ys=report(tape.ys, status, t, "forward solve", fixed))
+
+
+def until_sliding(problem: Problem, tape: Tape) -> Tape:
+    """For derivatives, a solve fails once it slides. Leading axes are lanes."""
+    if tape.contacts is None:
+        return tape
+    onset = tape.contacts.times[..., SLIDES]
+    slides = onset < jnp.minimum(problem.inputs.ts[..., -1], tape.reached)
     return tape._replace(
-        ys=report(tape.ys, status, tape.reached, "forward solve", fixed)
+        reached=jnp.where(slides, onset, tape.reached),
+        status=jnp.where(slides, CHATTER, tape.status),
     )
+
+
+def _diagnosed(problem: Problem, run: Run, contacts: Contacts | None) -> Status:
+    """Give up on a solve that crawls, and name the cause of a failure."""
+    status = fail_if(run.status, hopelessly_stiff(problem, run), STIFF)
+    if contacts is None:
+        return status
+    stuck = (status == STEP_CAP) | (status == UNDERFLOW) | (status == STIFF)
+    stuck |= (status == OK) & crawls(problem, run)
+    return jnp.where(stuck & (_chatters_from(contacts) < jnp.inf), CHATTER, status)
+
+
+def _chatters_from(contacts: Contacts) -> Float[Array, ""]:
+    return jnp.minimum(contacts.times[SLIDES], contacts.times[PILES_UP])
 
 
 def follower(problem: Problem, scheme: Scheme, tape: Tape) -> Advance:

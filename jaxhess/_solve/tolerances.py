@@ -1,6 +1,5 @@
 """What counts as small: the scales by which errors in derivatives are judged."""
 
-import dataclasses
 import math
 from typing import cast
 
@@ -13,8 +12,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._problem.flatten import pack
 from .._problem.problem import Problem
 from .._problem.stepping import Stepping
+from .._tracing.branches import branches_of
 from .._tracing.closures import Traced
-from .._tracing.kinks import crosses_kink
+from .._tracing.kinks import crosses
+from .._tracing.sites import STATE, Site
 from .failures import as_if_infinite
 
 # The tolerance for a step across a kink, which only guards against gross errors.
@@ -120,21 +121,19 @@ def too_short(length: Array, t: Array) -> Bool[Array, ""]:
     return ~(length > 8 * info.eps * abs(t) + 2 * info.tiny)
 
 
-def excusing_jumps(problem: Problem, ratio: Array, t0: Array, t1: Array) -> Array:
+def excusing_jumps(
+    problem: Problem, ratio: Array, times: Array, ys: Array | None = None
+) -> Array:
     """The error ratio, but at most 1 for a step at a jump that can hardly be shorter.
 
-    A derivative may be zero until a jump in time, and so large after it that no step
-    meets `atol`. The step then errs no more than rounding the jump's time would.
+    A derivative may be zero until a jump, and so large after it that no step meets
+    `atol`. The step then errs no more than rounding the jump's time would.
     """
-    field = cast(Traced, problem.field)
-    *params, t, y = field.jaxpr.invars
-    in_time = dataclasses.replace(
-        field, jaxpr=field.jaxpr.replace(invars=[*params, y, t])
-    )
+    (t0, t1), y0 = times, jax.tree.leaves(problem.inputs.y0)[0]
+    ys = jnp.stack([y0, y0]) if ys is None else ys
     # Some tableaus have stages beyond the step's end.
-    times = jnp.stack([t0 - (t1 - t0), t1 + (t1 - t0)])
-    ys = jnp.stack([jax.tree.leaves(problem.inputs.y0)[0]] * 2)
-    jumps = crosses_kink(in_time, ys, times, problem.inputs.params)
+    times, ys = (2 * x - x[::-1] for x in (times, ys))
+    jumps = crosses(problem.field, lambda _: True, times, ys, problem.inputs.params)
     excused = jumps & too_short(abs(t1 - t0) / 8, t0) & (ratio < jnp.inf)
     return jnp.where(excused, jnp.minimum(ratio, 1), ratio)
 
@@ -157,9 +156,14 @@ def slack(problem: Problem) -> Array | int:
 
 def kink_discount(problem: Problem, times: Array, ys: Array) -> Float[Array, ""]:
     """What the errors of a step between these two points count for."""
-    stepping = problem.stepping
-    if stepping.derivative_tol is not None:
+    stepping, crossings = problem.stepping, problem.crossings
+    if stepping.derivative_tol is not None or crossings.resolves_kinks:
         return jnp.ones_like(stepping.rtol)
-    crosses = crosses_kink(problem.field, times, ys, problem.inputs.params)
+    located = [branches_of(problem.field).sites[i] for i in crossings.located]
+
+    def counts(site: Site) -> bool:
+        return STATE in site.sources and site not in located
+
+    kinked = crosses(problem.field, counts, times, ys, problem.inputs.params)
     finest = jnp.maximum(stepping.rtol, stepping.derivative_tolerances[1])
-    return jnp.where(crosses, jnp.minimum(finest / _ACROSS_KINKS, 1), 1)
+    return jnp.where(kinked, jnp.minimum(finest / _ACROSS_KINKS, 1), 1)

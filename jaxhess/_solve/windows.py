@@ -49,9 +49,12 @@ class Window(NamedTuple):
             self.steps,
         )
 
-    def locate(self, ts: Float[Array, " times"]) -> Int[Array, " times"]:
+    def locate(self, problem: Problem, ts: Array) -> Int[Array, " times"]:
         """The first steps that end at these times or later."""
-        ends = self.steps.span.times[:-1, 1]
+        ends, stepping = self.steps.span.times[:-1, 1], problem.stepping
+        if stepping.controller.jumps or problem.crossings.located:
+            # An output at the time of a jump comes before it.
+            ends += stepping.instant(ends)
         ends = jnp.where(
             np.arange(ends.size, dtype=np.int32) < self.length, ends, jnp.inf
         )
@@ -109,7 +112,7 @@ def interpolate(
 ) -> tuple[PyTree, Bool[Array, " outputs"]]:
     """The outputs with these indices, and which of them the window holds."""
     ts = problem.inputs.ts[1:][ks]
-    steps, held = window.take(window.locate(ts)), window.holds(problem, ts)
+    steps, held = window.take(window.locate(problem, ts)), window.holds(problem, ts)
     # The others are evaluated too, and must not make a cotangent NaN.
     times = jnp.where(
         held[:, None], steps.span.times, jnp.arange(2, dtype=ts.dtype)[None]

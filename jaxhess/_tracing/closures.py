@@ -39,22 +39,26 @@ class Traced:
         powers: Any = filter(may_be_steep, operations(self.jaxpr))
         return min((steep(x.outvars[0].aval.dtype) for x in powers), default=math.inf)
 
-    def __call__(self, *arguments: PyTree) -> Any:
-        return self._evaluate(self._fastest.jaxpr, self._fastest.consts, *arguments)
+    @property
+    def reads(self) -> tuple[bool, ...]:
+        """Which parameters are floats that it uses."""
+        used = {id(var) for eqn in self.jaxpr.eqns for var in eqn.invars}
+        pairs = zip(self.jaxpr.invars, self.dtypes, strict=False)
+        return tuple(
+            id(x) in used and jnp.issubdtype(dtype, jnp.inexact) for x, dtype in pairs
+        )
 
-    def as_written(self, *arguments: PyTree) -> Any:
-        """The same by the user's own operations, which tell kinks apart."""
-        return self._evaluate(self.jaxpr, [], *arguments)
+    def __call__(self, *arguments: PyTree) -> Any:
+        (*args, params), fastest = arguments, self._fastest
+        consts = map(from_real, params, self.dtypes)
+        flat = jax.core.eval_jaxpr(
+            fastest.jaxpr, fastest.consts, *consts, *jax.tree.leaves(args)
+        )
+        return self.outputs.unflatten(map(jnp.asarray, flat))
 
     @functools.cached_property
     def _fastest(self) -> Any:
         return vectorised(self.jaxpr) if self.is_field else ClosedJaxpr(self.jaxpr, ())
-
-    def _evaluate(self, jaxpr: Any, own: list[Any], *arguments: PyTree) -> Any:
-        *args, params = arguments
-        consts = map(from_real, params, self.dtypes)
-        flat = jax.core.eval_jaxpr(jaxpr, own, *consts, *jax.tree.leaves(args))
-        return self.outputs.unflatten(map(jnp.asarray, flat))
 
 
 def trace(

@@ -15,6 +15,9 @@ SMOOTH = "smooth"
 _PACKAGES = "jax equinox flax diffrax optimistix lineax jaxhess"
 # Functions of JAX's that are named in place of the operations inside them.
 _KINKED = "relu relu6 leaky_relu elu celu selu abs max min sort clip hard_tanh interp"
+# Continuous, like `jnp.interp`, though they look up a knot.
+_INTERPOLATIONS = """diffrax._global_interpolation.LinearInterpolation.evaluate
+    diffrax._global_interpolation.CubicInterpolation.derivative"""
 _SMOOTH_IN_JAX = """softplus logaddexp logaddexp2 logsumexp softmax log_softmax
     standardize hypot sinc i0 solve inv pinv lstsq det slogdet"""
 # These and the next are prefixes of full names.
@@ -50,6 +53,8 @@ def origin(eqn: JaxprEqn, outer: str | None) -> str | None:
             return SMOOTH if _among(name, _SOLVERS) else kinked
         if in_jax and function in _KINKED.split():
             kinked = function
+        if _among(name, _INTERPOLATIONS):
+            kinked = "interp"
     return outer or kinked
 
 

@@ -16,17 +16,18 @@ def table(*rows: tuple[str, str]) -> dict[str, str]:
 
 _KINKS = table(
     ("abs", "abs"),
-    ("max reduce_max cummax argmax top_k", "max"),
-    ("min reduce_min cummin argmin", "min"),
+    ("max reduce_max reduce_window_max cummax argmax top_k", "max"),
+    ("min reduce_min reduce_window_min cummin argmin", "min"),
     ("clamp", "clip"),
     ("sign", "sign"),
+    ("bitcast_convert_type", "copysign"),
+    ("atan2", "arctan2"),
     ("sort", "sort"),
+    ("searchsorted", "searchsorted"),
     ("floor ceil round rem", "rounding"),
     ("lt le gt ge lt_to le_to", "comparison"),
 )
 _CUSTOM = "custom_jvp_call", "custom_vjp_call", "jaxhess_both_modes"
-CALLS = "jit", *_CUSTOM
-"""Operations that hold one closed jaxpr, and pass it their operands."""
 TIME, PARAMETER, LOOKUP = "time", "parameter", "lookup"
 
 
@@ -34,8 +35,8 @@ class Taint(NamedTuple):
     """Whether a value depends on what is differentiated, and through which kinks."""
 
     moves: bool = False
-    kinks: frozenset[str] = frozenset()
-    marks: frozenset[str] = frozenset()
+    kinks: frozenset[Any] = frozenset()
+    marks: frozenset[Any] = frozenset()
     """`TIME` and `PARAMETER` are passed on. Where one indexes the other, `LOOKUP`."""
 
 
@@ -70,7 +71,7 @@ def follow(jaxpr: Any, inputs: list[Taint], scope: Scope) -> list[Taint]:
 def through(eqn: JaxprEqn, operands: list[Taint], scope: Scope) -> list[Taint]:
     """The taints of an operation's outputs."""
     inner = list(jaxprs_in_params(eqn.params))
-    if not inner:
+    if not inner or _is_search(eqn):
         return [_plain(eqn, operands, scope)] * len(eqn.outvars)
     scope = scope._replace(origin=origin(eqn, scope.origin))
     match eqn.primitive.name:
@@ -81,10 +82,7 @@ def through(eqn: JaxprEqn, operands: list[Taint], scope: Scope) -> list[Taint]:
             branches = (follow(jaxpr, operands[1:], scope) for jaxpr in inner)
             return [join(choice, *taints) for taints in zip(*branches, strict=True)]
         case "scan":
-            # The carry is last among the operands that the body takes whole.
-            end = _unsliced(eqn.invars, inner[0].invars)
-            carry = slice(end - _unsliced(eqn.outvars, inner[0].outvars), end)
-            return _loop(inner[0], operands, carry, scope)
+            return _loop(inner[0], operands, carry_of(eqn), scope)
         case "while":
             return _while(eqn.params, operands, scope)
         case name if name in _CUSTOM:
@@ -115,13 +113,18 @@ def _plain(eqn: JaxprEqn, operands: list[Taint], scope: Scope) -> Taint:
     return joined._replace(kinks=joined.kinks | {source or kink}) if kink else joined
 
 
+def _is_search(eqn: JaxprEqn) -> bool:
+    """The releases of JAX spell it differently."""
+    return eqn.primitive.name == "jit" and eqn.params["name"] == "searchsorted"
+
+
 def _kink(eqn: Any) -> str | None:
-    name = eqn.primitive.name
+    name = "searchsorted" if _is_search(eqn) else eqn.primitive.name
     rounds = name == "convert_element_type" and jnp.issubdtype(
         eqn.params["new_dtype"], jnp.integer
     )
     kink = "rounding" if rounds else _KINKS.get(name)
-    real = kink and jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating)
+    real = kink and any(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in eqn.invars)
     return kink if real else None
 
 
@@ -131,6 +134,13 @@ def _switch(condition: Taint, name: str, source: str | None) -> Taint:
         return Taint(marks=condition.marks)
     kinks = (name if kink == "comparison" else kink for kink in condition.kinks)
     return condition._replace(kinks=frozenset(kinks))
+
+
+def carry_of(scan: JaxprEqn) -> slice:
+    """Its carry is last among the operands that the body takes whole."""
+    body = scan.params["jaxpr"].jaxpr
+    end = _unsliced(scan.invars, body.invars)
+    return slice(end - _unsliced(scan.outvars, body.outvars), end)
 
 
 def _unsliced(outer: Any, inner: Any) -> int:

@@ -156,25 +156,9 @@ def test_a_failure_is_reported_as_by_diffrax():
 
 
 NOISE = diffrax.VirtualBrownianTree(0.0, 1.0, 0.01, (), jax.random.key(0))
-PATH = diffrax.LinearInterpolation(jnp.array([0.0, 1.0]), jnp.array([0.0, 2.0]))
 
 
-@pytest.mark.parametrize(
-    ("changes", "name"),
-    [
-        (
-            {
-                "terms": diffrax.ControlTerm(lambda t, y, _: y, NOISE),
-                "solver": diffrax.Heun(),
-            },
-            "SDEs",
-        ),
-        ({"terms": diffrax.ControlTerm(lambda t, y, _: y, PATH)}, "ControlTerm"),
-        ({"event": diffrax.Event(lambda t, y, args, **_: y < 0)}, "events"),
-        ({"saveat": diffrax.SaveAt(dense=True)}, "dense output"),
-        ({"saveat": diffrax.SaveAt(steps=True)}, "steps="),
-    ],
-)
-def test_what_it_cannot_do_it_refuses_by_name(changes, name):
-    with pytest.raises(NotImplementedError, match=name):
-        solve(X, jaxhess.HessianAdjoint(), **changes)
+def test_a_brownian_path_is_refused_by_name():
+    term = diffrax.ControlTerm(lambda t, y, _: y, NOISE)
+    with pytest.raises(NotImplementedError, match="Brownian"):
+        solve(X, jaxhess.HessianAdjoint(), terms=term, solver=diffrax.Heun())

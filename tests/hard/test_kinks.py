@@ -14,7 +14,14 @@ import jaxhess
 GRID = jnp.linspace(0, 1, 5)
 
 
-def kink_warnings(field, solve=by_odeint, derivative=jax.hessian):
+def in_fixed_steps(field, y0, ts, p):
+    """They locate nothing, so every kink that is found is named."""
+    term = diffrax.ODETerm(lambda t, y, _: field(y, t, p))
+    adjoint = jaxhess.HessianAdjoint()
+    return diffrax.diffeqsolve(term, diffrax.Euler(), *ts, 0.1, y0, adjoint=adjoint).ys
+
+
+def kink_warnings(field, solve=in_fixed_steps, derivative=jax.hessian):
     """The warnings from tracing a derivative in p of y' = field(y, t, p)."""
 
     def end(p):
@@ -27,28 +34,56 @@ def kink_warnings(field, solve=by_odeint, derivative=jax.hessian):
     return [str(warning.message) for warning in caught]
 
 
+UNLOCATED = {
+    "copysign": lambda y: y * jnp.copysign(1.0, y),
+    "sqrt": lambda y: jnp.sqrt(y**2),
+    "hypot": lambda y: jnp.hypot(y, 0.0),
+    "sqrt, in a norm": lambda y: jnp.linalg.norm(y[:1]),
+    "max, in a pool": lambda y: eqx.nn.MaxPool1d(2)(y[None])[0, 0],
+    "arctan2": lambda y: jnp.arctan2(jnp.sin(y), jnp.cos(y)),
+    "sort": jnp.sort,
+}
+
+
+@pytest.mark.parametrize("name", UNLOCATED)
+def test_a_spelling_that_cannot_be_located_is_named(name):
+    [message] = kink_warnings(lambda y, t, p: p * y + UNLOCATED[name](y), by_odeint)
+    assert f"applies `{name.split(',')[0]}` to" in message
+
+
 @every_route
 def test_one_warning_names_the_operation_and_an_alternative(solve, hessian):
-    [message] = kink_warnings(lambda y, t, p: p + jnp.maximum(y, 0), solve, hessian)
-    assert "`max`" in message
+    [message] = kink_warnings(lambda y, t, p: p + jnp.sort(y), solve, hessian)
+    assert "`sort`" in message
     assert "logaddexp" in message
 
 
-@every_route
-def test_a_switch_at_a_time_that_is_differentiated(solve, hessian):
-    [message] = kink_warnings(lambda y, t, p: jnp.where(t < p, -y, 0), solve, hessian)
+def by_reversal(field, *args):
+    return by_odeint(field, *args, states="reverse")
+
+
+def by_two_steps(field, *args):
+    return by_diffrax(field, *args, solver=diffrax.ReversibleHeun())
+
+
+@pytest.mark.parametrize("solve", [by_reversal, by_two_steps])
+def test_a_gradient_that_cannot_follow_a_switch_warns(solve):
+    [message] = kink_warnings(lambda y, t, p: jnp.where(t < p, -y, 0), solve, jax.grad)
     assert "`where`" in message
     assert "one solve on each side" in message
 
 
-@pytest.mark.parametrize("method", ["rev_fwd", "bp2"])
-def test_the_default_activation_of_equinox(method):
+@pytest.mark.parametrize(
+    "derivative",
+    [
+        lambda f: jaxhess.hessian(f, method="bp2"),
+        lambda f: jax.jacfwd(jax.hessian(f)),
+    ],
+    ids=["bp2", "third order"],
+)
+def test_the_default_activation_of_equinox(derivative):
     mlp = eqx.nn.MLP(2, 2, 4, 1, key=jax.random.key(0))
-    [message] = kink_warnings(
-        lambda y, t, p: p * mlp(y),
-        by_diffrax,
-        lambda f: jaxhess.hessian(f, method=method),
-    )
+    [message] = kink_warnings(lambda y, t, p: p * mlp(y), by_diffrax, derivative)
     assert "`relu`" in message
     assert "softplus" in message
 
@@ -150,11 +185,17 @@ def test_a_kink_in_or_before_such_code_is_found(name):
 
 def test_a_nested_solve_warns_of_its_own_kink():
     def end(p):
-        return by_odeint(nested(jaxhess.odeint, jnp.abs), 0.5, GRID[:2], p)[-1]
+        return by_odeint(nested(jaxhess.odeint, UNLOCATED["sqrt"]), 0.5, GRID[:2], p)[
+            -1
+        ]
 
-    with pytest.warns(jaxhess.KinkWarning, match="`abs`"):
+    with pytest.warns(jaxhess.KinkWarning, match="`sqrt`"):
         jax.jit(jax.hessian(end)).lower(0.5)
 
 
 def test_a_gradient_does_not_warn():
-    assert kink_warnings(KINKED["abs"], derivative=jax.grad) == []
+    assert kink_warnings(KINKED["abs"], by_reversal, jax.grad) == []
+
+
+def test_a_kink_in_a_parameter_alone_is_never_crossed():
+    assert kink_warnings(lambda y, t, p: jnp.where(p > 0, abs(p), 1.0) * y) == []

@@ -189,7 +189,7 @@ RULES = {
         {"path": {"layers", "layers of a large state"}},
     ),
     "times, with adaptive steps": Rule(
-        "_rules.times._taylor_flow",
+        "_rules.times.glide",
         _TIMES | {"controller": set(ADAPTIVE)},
         _STEEPER,
     ),

@@ -110,8 +110,9 @@ def _flow_backward(
     level: _Level, residuals: Any, cotangent: PyTree
 ) -> tuple[Any, None, None]:
     problem, z1, marks, dt = residuals
-    if level.depth == 1:
-        warn_of_kinks(level.field, marks.params)
+    moved = tuple(mark is not None for mark in marks.params)
+    obstacle = '"bp2" and "stacked" do not locate crossings'
+    warn_of_kinks(level.field, level.depth + 1, moved, obstacle)
     cotangent = jax.tree.map(_instantiate, cotangent)
     if level.depth > 0 or problem.throw:
         return _pulled_back(level, problem, z1, marks, dt, cotangent), None, None

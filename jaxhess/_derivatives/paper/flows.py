@@ -112,7 +112,7 @@ def attempt(
     scales = jax.tree.map(lambda _: 1, z1) if scales is None else scales
     ratio = error_ratio(problem, restore(trial.error), flow.z, z1, scales)
     if stepping.adaptive:
-        ratio = excusing_jumps(problem, ratio, flow.t, t1)
+        ratio = excusing_jumps(problem, ratio, jnp.stack([flow.t, t1]))
         accepted = finite & (ratio <= 1)
         dt = abs(h) * growth(ratio, tableau.error_order)
         # A step that a stop cut short says nothing against the longer one.

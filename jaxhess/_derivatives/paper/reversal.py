@@ -95,7 +95,7 @@ class Sweep(NamedTuple):
 
 
 def _read(problem: Problem, window: Window, t: Array) -> Array:
-    step = window.take(window.locate(t[None])[0])
+    step = window.take(window.locate(problem, t[None])[0])
     read = derivative_scheme(problem, False).read
     return read((step.span.times, 0, t), problem.inputs, step.y, step.dense)[0][0]
 
@@ -104,7 +104,7 @@ def _within_steps(
     problem: Problem, window: Window, flow: Flow, limit: Array
 ) -> tuple[Flow, Array]:
     """Outgrow no step of the solve's, and so leap over nothing that it resolved."""
-    index = window.locate(flow.t[None])[0]
+    index = window.locate(problem, flow.t[None])[0]
     # At a declared jump, a step starts a little after the one before has ended.
     index -= jnp.int32(window.take(index).span.times[0] >= flow.t)
     (start, end), (earlier, _) = (window.take(index - i).span.times for i in (0, 1))

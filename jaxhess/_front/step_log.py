@@ -1,0 +1,146 @@
+"""A log of the solve's steps, for what diffrax saves of them.
+
+Each step's start becomes an output, and so has derivatives. Dense output and the
+solver's last state come from taking the steps again from there, under plain autodiff.
+"""
+
+from typing import Any, NamedTuple, cast
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._problem.flatten import select, unpack
+from .._problem.problem import Problem
+from .._solve.attempts import Run, Step
+from .._solve.failures import warn_if
+from .._solve.glides import change_in
+from .._solve.tolerances import fair_part, probe_direction
+from .._tracing.closures import Traced
+from .._tracing.rows import row, with_row
+
+# Steps that were never taken are skipped in blocks of so many.
+_BLOCK = 64
+_TOO_LONG = (
+    "jaxhess: the solve's steps are too long for the derivatives of its dense output, "
+    "as happens near an equilibrium. Use `SaveAt(ts=...)`, or limit them by `dtmax`."
+)
+
+
+class Log(NamedTuple):
+    """Once it is full, each step overwrites the last."""
+
+    times: Float[Array, "steps 2"]
+    ys: Float[Array, "steps dim"]
+    """At the steps' starts."""
+    jumped: Bool[Array, " steps"]
+
+
+def blank_log(problem: Problem, steps: int) -> Log:
+    """It has a spare row, for attempts that are rejected."""
+    t0, y0 = problem.inputs.ts[0], problem.inputs.y0
+    first = Log(jnp.stack([t0, t0]), y0, jnp.asarray(False))
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (steps + 1, *x.shape)), first)
+
+
+def logged(log: Log, before: Run, step: Step, counts: Array) -> Log:
+    spare = len(log.times) - 1
+    index = jnp.where(counts, jnp.minimum(before.steps, spare - 1), spare)
+    # A step that does not follow the one in the row before must not use its memory.
+    fresh = before.jumped | (before.steps >= spare)
+    return with_row(log, index, Log(step.span.times, step.y, fresh))
+
+
+def bounds(log: Log, run: Run) -> Float[Array, " steps+1"]:
+    """Where each step starts and where the last one ends, and then ∞."""
+    index = jnp.arange(len(log.times) + 1, dtype=jnp.int32)
+    last = run.t + change_in(row(log.times, run.steps - 1)[1])
+    ts = jnp.where(index == run.steps, last, jnp.append(log.times[:, 0], last))
+    return jnp.where(index > run.steps, jnp.inf, ts)
+
+
+def retaken(
+    problem: Problem, log: Log, count: Array
+) -> tuple[Array, Float[Array, "steps size"]]:
+    """The solver's memory after so many steps, and each one's packed dense output."""
+    own, inputs = problem.own_steps, problem.inputs
+    assert own is not None
+
+    def take(state: PyTree, step: Log) -> tuple[PyTree, Array]:
+        memory, flags = state
+        (_, memory, _, dense), (flags, _) = own.step(
+            *step.times, step.jumped, flags, step.ys, memory, inputs.params
+        )
+        return (memory, flags), dense
+
+    def block(state: PyTree, rows: tuple[Log, Array]) -> tuple[PyTree, Array]:
+        return jax.lax.scan(lambda state, x: _if_live(take, state, *x), state, rows)
+
+    def some(state: PyTree, rows: tuple[Log, Array]) -> tuple[PyTree, Array]:
+        return _if_live(block, state, rows, rows[1][0])
+
+    size = len(log.times)
+    length = min(size, _BLOCK)
+    index = jnp.arange(-(-size // length) * length, dtype=count.dtype).reshape(
+        -1, length
+    )
+    # Lanes that are done are evaluated too, at a real step.
+    rows = jax.tree.map(
+        lambda x: x[jnp.clip(index, 0, jnp.clip(count, 1, size) - 1)], log
+    )
+    first = own.start(*log.times[0], inputs.y0, inputs.params)
+    (memory, _), dense = jax.lax.scan(
+        some, first, (rows, index < jnp.minimum(count, size))
+    )
+    return memory, jax.lax.collapse(dense, 0, 2)[:size]
+
+
+def too_long(problem: Problem, log: Log, count: Array) -> Bool[Array, ""]:
+    """Whether the longest step errs by a fair part of a derivative along a probe."""
+    problem, log = jax.lax.stop_gradient((problem, log))
+    own, stepping = problem.own_steps, problem.stepping
+    if own is None or not stepping.refines:
+        return jnp.asarray(False)
+    taken = jnp.arange(len(log.ys), dtype=count.dtype) < count
+    times, y, _ = row(log, jnp.argmax(jnp.where(taken, jnp.diff(log.times)[:, 0], 0)))
+    # The others are the solver's, such as its tableau.
+    moves = cast(Traced, problem.field).reads
+    params, fixed = eqx.partition(problem.inputs.params, moves)
+
+    def take(y: Array, params: PyTree) -> tuple[Array, Array]:
+        params = eqx.combine(params, fixed)
+        memory, flags = own.start(*times, y, params)
+        return own.step(*times, jnp.asarray(True), flags, y, memory, params)[0][::2]
+
+    probe = unpack(probe_direction((y, params), y.dtype, 0), (y, params))
+    change, error = jax.jvp(take, (y, params), probe)[1]
+    size = jnp.maximum(abs(change).max(), abs(probe[0]).max())
+    return (count > 0) & (abs(error).max() > 10 * fair_part(stepping) * size)
+
+
+@jax.custom_jvp
+def warn_if_differentiated(dense: Array, matters: Array) -> Array:
+    return dense
+
+
+@warn_if_differentiated.defjvp
+def _warn(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    warn_if(primals[1], _TOO_LONG)
+    return primals[0], tangents[0]
+
+
+def _if_live(fn: Any, state: PyTree, data: PyTree, live: Array) -> tuple[PyTree, Array]:
+    def run(state: PyTree, data: PyTree) -> tuple[PyTree, Array]:
+        return select(live, fn(state, data), skip(state, data))
+
+    def skip(state: PyTree, _: PyTree) -> tuple[PyTree, Array]:
+        return state, jnp.full(like.shape, jnp.inf, like.dtype)
+
+    fn = jax.jit(fn)
+    like = fn.eval_shape(state, data)[1]
+    choose = jax.checkpoint(
+        lambda *x: jax.lax.cond(eqxi.unvmap_any(live), run, skip, *x)
+    )  # pyright: ignore[reportPrivateImportUsage]
+    return choose(state, data)

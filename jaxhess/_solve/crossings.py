@@ -1,0 +1,175 @@
+"""Find where a derivative's step crosses the field's sites.
+
+A step may change a located site's mode only at its very end. One that runs further is
+tried again, a little short of the crossing. Kicked hinges never shorten a step.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._problem.flatten import select
+from .._problem.problem import Problem
+from .._tracing.branches import Reading, branches_of
+from .passages import Passage, resolution
+
+Point = tuple[Float[Array, ""], Float[Array, " dim"]]
+
+_SAMPLES = 8
+
+
+class Sides(NamedTuple):
+    """What a run knows of the sites."""
+
+    passage: Passage
+    """That of the next step."""
+    limit: Float[Array, ""]
+    """The next step ends no later."""
+    levels: Float[Array, " hinges"]
+
+
+def first_sides(problem: Problem) -> Sides | None:
+    crossings, t0, y0 = problem.crossings, problem.inputs.ts[0], problem.inputs.y0
+    if not crossings.alter_steps:
+        return None
+    modes = levels = jnp.zeros(0, t0.dtype)
+    if crossings.located:
+        modes = _read(problem, None, t0, y0).modes
+    if crossings.kicked:
+        levels = _levels(problem, t0, y0)
+    passage = Passage(modes, modes, jnp.asarray(False), jnp.int32(0), 0 * levels)
+    return Sides(passage, jnp.full_like(t0, jnp.inf), levels)
+
+
+def samples(times: Float[Array, "2"]) -> Float[Array, " samples"]:
+    """Where a step is searched for crossings. The last is its end."""
+    back = np.arange(_SAMPLES, dtype=times.dtype)[::-1] / _SAMPLES
+    return times[1] - back * (times[1] - times[0])
+
+
+def share_masses(
+    problem: Problem, sides: Sides, t0: Array, ts: Array, ys: Array
+) -> tuple[Passage, Sides]:
+    """Split each crossing's mass between a step's start, and that of the next."""
+    zs = jnp.vstack([sides.levels, jax.vmap(partial(_levels, problem))(ts, ys)])
+    crossed, rises, h = (zs[:-1] > 0) != (zs[1:] > 0), jnp.diff(zs, axis=0), ts[-1] - t0
+    fraction = jnp.where(crossed, -zs[:-1] / rises, 0)
+    # The milder second difference, since an earlier layer's kink may spoil the other.
+    bends = jnp.pad(jnp.diff(rises, axis=0), ((1, 1), (0, 0)), "edge")
+    bend = jnp.where(abs(bends[:-1]) < abs(bends[1:]), bends[:-1], bends[1:])
+    rise = jnp.maximum(abs(rises + (fraction - 0.5) * bend), abs(rises) / 2)
+    mass = jnp.where(crossed, h / _SAMPLES / rise, 0)
+    when = ts[:, None] - (1 - fraction) * h / _SAMPLES
+    # No output reads the last step's end.
+    last = problem.inputs.ts[-1]
+    early = jnp.where(
+        ts[-1] >= last, (when <= last).astype(h.dtype), (ts[-1] - when) / h
+    )
+    now = sides.passage._replace(masses=sides.passage.masses + (early * mass).sum(0))
+    later = sides.passage._replace(masses=((1 - early) * mass).sum(0))
+    return now, sides._replace(passage=later, levels=zs[-1])
+
+
+def locate(
+    problem: Problem, sides: Sides, start: Point, ts: Array, ys: Array
+) -> tuple[Sides, Float[Array, ""]]:
+    """The sides after a step, and where it should have ended: ∞ if it may stand."""
+    held, never = sides.passage.after, jnp.full_like(sides.limit, jnp.inf)
+    passage = sides.passage._replace(before=held, crosses=jnp.asarray(False))
+    sides, crossings = sides._replace(passage=passage, limit=never), problem.crossings
+    if not crossings.located:
+        return sides, never
+    changed = jax.vmap(partial(_read, problem, held))(ts, ys).modes != held[None]
+    examine = partial(_examine, problem, sides, changed[-1], start, (ts[-1], ys[-1]))
+    after, cut = jax.lax.cond(
+        eqxi.unvmap_any(changed[-1].any()), examine, lambda: (sides, never)
+    )
+    # No controller notices a kink that is crossed and at once crossed back. A stiff
+    # solver's interpolant is too rough to tell.
+    kinks = branches_of(problem.field).entries(
+        crossings.located, lambda x: x.continuous
+    )
+    returns = (changed & (~changed[-1] & kinks)[None]).any(1) & (
+        not problem.stepping.implicit
+    )
+    returns &= ts > start[0] + 4 * problem.stepping.instant(ts)
+    return after, jnp.min(ts, where=returns, initial=cut)
+
+
+def noise(margins: partial[Array], sizes: Point, t: Array, y: Array) -> Array:
+    """How much the margins change with t and y, by these sizes."""
+    # Unequal weights keep a difference of two states from cancelling.
+    weights = 0.75 + jnp.cos(jnp.arange(y.size, dtype=y.dtype) ** 2) / 4
+    dts = jnp.stack([sizes[0], 0 * t])
+    dys = jnp.stack([0 * y, sizes[1] * weights])
+    return abs(jax.vmap(lambda *d: jax.jvp(margins, (t, y), d)[1])(dts, dys)).sum(0)
+
+
+def _examine(
+    problem: Problem, sides: Sides, pending: Array, start: Point, end: Point
+) -> tuple[Sides, Array]:
+    """Sites change one at a time, together with those that only follow from them."""
+    crossings, held = problem.crossings, sides.passage.after
+    branches, instant = branches_of(problem.field), problem.stepping.instant(end[0])
+    movers = [branches.sites[i] for i in crossings.moving]
+    moving = branches.entries(crossings.located, movers.__contains__)
+    first = jnp.argmax(pending).astype(jnp.int32)
+    waiting = pending & (jnp.arange(held.size, dtype=jnp.int32) != first)
+
+    def released(waiting: Array) -> Array:
+        chosen = _read(problem, jnp.where(waiting, held, jnp.nan), *end).modes
+        return jnp.where(waiting, held, chosen)
+
+    live, after = jax.vmap(released)(jnp.stack([waiting & False, waiting]))
+    crosses = ((pending | (live != held)) & moving).any()
+
+    margins = partial(lambda t, y: _read(problem, held, t, y).margins)
+    late, slack = margins(*end), noise(margins, resolution(problem, *end), *end)
+    overshot = pending[None] & (late < -slack)
+    margin = first + held.size * jnp.argmin(late[:, first]).astype(jnp.int32)
+    passage = Passage(
+        held, jnp.where(crosses, after, live), crosses, margin, sides.passage.masses
+    )
+    limit = jnp.where(crosses & waiting.any(), end[0] + 2 * instant, jnp.inf)
+
+    h, rate = end[0] - start[0], _read(problem, held, *start).rate
+    early, slope = jax.jvp(margins, start, (jnp.ones_like(h), rate))
+    length = jnp.min(_aim(h, early, -slope, late, slack), where=overshot, initial=h)
+    cut = start[0] + jnp.clip(length, 2 * instant, 0.9995 * h)
+    too_long = crosses & overshot.any() & (h > 4 * instant)
+    return sides._replace(passage=passage, limit=limit), select(too_long, cut, jnp.inf)
+
+
+def _aim(h: Array, early: Array, speed: Array, late: Array, slack: Array) -> Array:
+    """A length just short of the crossing or, from very near, just past it.
+
+    The step's end is spoilt by the stages beyond a jump, so its start counts for more.
+    """
+    newton, secant = early / speed, h * early / (early - late)
+    short = 0.999 * jnp.clip(secant, newton / 2, newton)
+    aim = jnp.where(early < slack / 2, (early + slack / 2) / speed, short)
+    heads_there = (speed > 0) & (aim < 0.9995 * h) & (newton < h)
+    return jnp.where(
+        heads_there, aim, jnp.clip(jnp.nan_to_num(secant), h / 10, 0.9 * h)
+    )
+
+
+def _read(problem: Problem, held: Array | None, t: Array, y: Array) -> Reading:
+    """An instant later, so that a jump between two steps belongs to the first."""
+    t, params = (
+        t + jax.lax.stop_gradient(problem.stepping.instant(t)),
+        problem.inputs.params,
+    )
+    return branches_of(problem.field).read(
+        problem.crossings.located, t, y, params, held
+    )
+
+
+def _levels(problem: Problem, t: Array, y: Array) -> Float[Array, " hinges"]:
+    kicked, params = problem.crossings.kicked, problem.inputs.params
+    return branches_of(problem.field).hinges(kicked, t, y, params).levels

@@ -1,0 +1,54 @@
+"""End steps at the field's jumps in time, as if `jump_ts` had declared them."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._problem.problem import Problem
+from .._tracing.branches import branches_of
+from .batches import while_any_lane
+
+# Each round of the search looks at so many times. The first may miss a briefer pulse,
+# but only if a single comparison both starts and ends it.
+_SAMPLES = 16
+
+
+def has_stops(problem: Problem) -> bool:
+    return problem.stepping.locates and bool(branches_of(problem.field).stops)
+
+
+def before_next_stop(problem: Problem, t: Array, goal: Array) -> Float[Array, ""]:
+    """The last time before the field next jumps, or the goal if that comes first."""
+    if not has_stops(problem):
+        return goal
+    start = t + problem.stepping.instant(t)
+    fractions = jnp.arange(_SAMPLES + 1, dtype=t.dtype) / _SAMPLES
+
+    def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, _ = carry
+        ts = jnp.where(fractions == 1, high, low + fractions * (high - low))
+        modes = _modes(problem, ts)
+        changed = (modes != modes[:1]).any(1)
+        first = jnp.argmax(changed)
+        new = (
+            jnp.where(changed.any(), ts[first - 1], high),
+            jnp.where(changed.any(), ts[first], high),
+        )
+        return *new, (new[1] - new[0] < high - low) & (new[0] < new[1])
+
+    searching = start < goal
+    found = while_any_lane(lambda carry: carry[2], narrow, (start, goal, searching))[0]
+    return jnp.where(searching, found, goal)
+
+
+def after_stop(problem: Problem, t: Array) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """Where a step starts after one that ended at t, and whether that is a jump."""
+    beyond = t + problem.stepping.instant(t) / 4
+    modes = _modes(problem, jnp.stack([t, beyond]))
+    jumps = (modes[0] != modes[1]).any()
+    return jnp.where(jumps, beyond, t), jumps
+
+
+def _modes(problem: Problem, ts: Array) -> Float[Array, "times entries"]:
+    branches, (y0, params, *_) = branches_of(problem.field), problem.inputs
+    return jax.vmap(lambda t: branches.read(branches.stops, t, y0, params).modes)(ts)

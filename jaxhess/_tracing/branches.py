@@ -1,0 +1,155 @@
+"""A field with its branches in view: which it takes, and how near each is to ending."""
+
+import functools
+import weakref
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .closures import Traced, from_real
+from .flat import Flat
+from .interpret import apply
+from .sites import Site, find_sites
+from .switches import Hinge, Switch, hinge, switch
+
+FEW_KINKS = 8
+"""With more entries, as in a network, a step for each kink would cost too much."""
+
+
+class Reading(NamedTuple):
+    rate: Float[Array, " dim"]
+    modes: Float[Array, " entries"]
+    """Those that each site would choose, after any that are held before it."""
+    margins: Float[Array, "2 entries"]
+
+
+class Hinges(NamedTuple):
+    rate: Float[Array, " dim"]
+    levels: Float[Array, " entries"]
+    gaps: Float[Array, " entries"]
+    """Each hinge's upper branch less its lower one."""
+
+
+class Branches:
+    """The sites of F(t, y, params). Some are chosen by a tuple of their indices."""
+
+    def __init__(self, field: Traced) -> None:
+        self._flat, self._dtypes = Flat(field.jaxpr), field.dtypes
+        self.sites = find_sites(self._flat, len(field.dtypes))
+        self.stops = self.where(lambda site: site.is_stop)
+        self.read = jax.jit(self._read, static_argnums=0)
+        self.hinges = jax.jit(self._hinges, static_argnums=0)
+
+    def where(self, test: Any) -> tuple[int, ...]:
+        """The sites that can be located, and that pass the test."""
+        return tuple(i for i, x in enumerate(self.sites) if x.locatable and test(x))
+
+    def size(self, chosen: tuple[int, ...]) -> int:
+        return sum(self.sites[i].size for i in chosen)
+
+    def entries(
+        self, chosen: tuple[int, ...], test: Any
+    ) -> Bool[np.ndarray, " entries"]:
+        """Whether each entry's site passes the test."""
+        sites = [self.sites[i] for i in chosen]
+        return np.repeat(
+            np.array(list(map(test, sites)), bool), [x.size for x in sites]
+        )
+
+    def _read(
+        self, chosen: tuple[int, ...], t: Array, y: Array, params: Any, held: Any = None
+    ) -> Reading:
+        """The field in the `held` modes. Where they are NaN, the sites choose."""
+        modes, margins, free = [], [], held is None
+        held = jnp.zeros(self.size(chosen)) if free else held
+
+        def visit(site: Site, values: dict[int, Any], held: Array) -> list[Array]:
+            found = self._switch(site, values)
+            own = jnp.nan_to_num(jax.lax.stop_gradient(found.mode))
+            held = held.reshape(own.shape).astype(own.dtype)
+            mode = own if free else jnp.where(jnp.isnan(held), own, held)
+            modes.append(own.ravel().astype(y.dtype))
+            margins.append(
+                jnp.stack(found.margins(mode)).reshape(2, -1).astype(y.dtype)
+            )
+            return found.outputs(mode)
+
+        rate = self._evaluate(chosen, t, y, params, held, visit)
+        return Reading(rate, jnp.concatenate(modes), jnp.concatenate(margins, 1))
+
+    def _hinges(
+        self,
+        chosen: tuple[int, ...],
+        t: Array,
+        y: Array,
+        params: Any,
+        shifts: Any = None,
+    ) -> Hinges:
+        """The field with `shifts` added to the hinges' results."""
+        shifts = jnp.zeros(self.size(chosen), y.dtype) if shifts is None else shifts
+        levels, gaps = [], []
+
+        def visit(site: Site, values: dict[int, Any], shift: Array) -> list[Array]:
+            level, above, below = self._hinge(site, values)
+            levels.append(level.ravel().astype(y.dtype))
+            gaps.append((above - below).ravel().astype(y.dtype))
+            result = jnp.where(level > 0, above, below)
+            return [result + shift.reshape(result.shape).astype(result.dtype)]
+
+        rate = self._evaluate(chosen, t, y, params, shifts, visit)
+        return Hinges(rate, jnp.concatenate(levels), jnp.concatenate(gaps))
+
+    def _evaluate(
+        self,
+        chosen: tuple[int, ...],
+        t: Any,
+        y: Any,
+        params: Any,
+        data: Any,
+        visit: Any,
+    ) -> Array:
+        sites = [self.sites[i] for i in chosen]
+        parts = jax.lax.split(data, [site.size for site in sites])
+        visits = {x.operation: (x, part) for x, part in zip(sites, parts, strict=True)}
+
+        def rule(index: int, values: dict[int, Any]) -> list[Array] | None:
+            if index not in visits:
+                return None
+            return visit(visits[index][0], values, visits[index][1])
+
+        consts = map(from_real, params, self._dtypes)
+        return self._flat.evaluate([*consts, t, y], rule)
+
+    def _switch(self, site: Site, values: dict[int, Any]) -> Switch:
+        op = self._flat.operations[site.operation]
+        if site.choice:
+            return self._hinge(site, values).switch()
+        return switch(op, [values[x] for x in op.inputs])
+
+    def _hinge(self, site: Site, values: dict[int, Any]) -> Hinge:
+        op = self._flat.operations[site.operation]
+        operands = [jnp.asarray(values[x]) for x in op.inputs]
+        if site.choice is None:
+            return hinge(op, operands)
+        test, position, outcomes = site.choice
+
+        def branch(outcome: float) -> Array:
+            fixed = jnp.full_like(operands[position], outcome)
+            return apply(
+                op.eqn, [*operands[:position], fixed, *operands[position + 1 :]]
+            )[0]
+
+        level = functools.reduce(jnp.subtract, (values[x] for x in test.inputs))
+        return Hinge(*jnp.broadcast_arrays(level, *map(branch, outcomes)))
+
+
+_known: weakref.WeakKeyDictionary[Any, Branches] = weakref.WeakKeyDictionary()
+
+
+def branches_of(field: Any) -> Branches:
+    if field not in _known:
+        _known[field] = Branches(field)
+    return _known[field]

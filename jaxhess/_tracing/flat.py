@@ -1,0 +1,189 @@
+"""A traced field as one list of operations on numbered values, without repeats.
+
+Calls are inlined. So are the branches and short loops that hold a kink, which would
+otherwise be out of reach.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+
+from . import powers
+from .interpret import apply
+from .origins import origin
+from .taints import Scope, Taint, carry_of, follow, join
+
+# Functions of JAX's that are better understood in one piece.
+_WHOLE = "searchsorted", "remainder", "floor_divide", "divmod"
+_MOST_TURNS = 64
+
+
+class Operation(NamedTuple):
+    eqn: Any
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    origin: str | None
+
+    @property
+    def name(self) -> str:
+        """The primitive's, or that of a function that is kept whole."""
+        name, params = self.eqn.primitive.name, self.eqn.params
+        if name == "custom_jvp_call":
+            source = params["call_jaxpr"].jaxpr.debug_info
+            if source.func_filename == powers.__file__:
+                return source.func_name
+        return params["name"] if name == "jit" else name
+
+
+class Flat:
+    """The jaxpr's arguments are the first values."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.operations: list[Operation] = []
+        self.constants: dict[int, Any] = {}
+        self.makers: dict[int, Operation] = {}
+        self._numbers = itertools.count(len(jaxpr.invars))
+        self._seen: dict[Any, tuple[int, ...]] = {}
+        arguments = list(range(len(jaxpr.invars)))
+        [self.result] = self._inline(ClosedJaxpr(jaxpr, ()), arguments, None, True)
+
+    def evaluate(
+        self, arguments: list[Any], rule: Callable[[int, dict[int, Any]], Any]
+    ) -> Any:
+        """`rule(index, values)` gives an operation's outputs, or None for its own."""
+        values = self.constants | dict(enumerate(arguments))
+        for index, op in enumerate(self.operations):
+            outputs = rule(index, values)
+            if outputs is None:
+                outputs = apply(op.eqn, [values[x] for x in op.inputs])
+            values.update(zip(op.outputs, outputs, strict=True))
+        return jnp.asarray(values[self.result])
+
+    def _inline(
+        self, traced: Any, arguments: list[int], outer: str | None, trusted: bool
+    ) -> list[int]:
+        jaxpr = traced.jaxpr
+        known = dict(zip(jaxpr.invars, arguments, strict=True))
+        known.update(
+            zip(jaxpr.constvars, map(self._constant, traced.consts), strict=True)
+        )
+
+        def read(var: Any) -> int:
+            return self._constant(var.val) if isinstance(var, Literal) else known[var]
+
+        for eqn in jaxpr.eqns:
+            inputs, source = list(map(read, eqn.invars)), origin(eqn, outer)
+            plain = trusted and not _is_unusual_interpolation(eqn)
+            source = None if source == "interp" and not plain else source
+            if (inner := _contents(eqn, source)) is None:
+                outputs = self._add(eqn, tuple(inputs), source)
+            else:
+                outputs = self._inline(inner, inputs, source, plain)
+            known.update(zip(eqn.outvars, outputs, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _constant(self, value: Any) -> int:
+        scalar = (jax.typeof(value), repr(value)) if np.ndim(value) == 0 else id(value)
+        [number] = self._seen.setdefault(scalar, (next(self._numbers),))
+        self.constants[number] = value
+        return number
+
+    def _add(self, eqn: JaxprEqn, inputs: tuple[int, ...], source: Any) -> Any:
+        key = eqn.primitive, inputs, source, repr(list(map(_key, eqn.params.values())))
+        if key not in self._seen or eqn.effects:
+            outputs = self._seen[key] = tuple(next(self._numbers) for _ in eqn.outvars)
+            self.operations.append(Operation(eqn, inputs, outputs, source))
+            self.makers.update(dict.fromkeys(outputs, self.operations[-1]))
+        return self._seen[key]
+
+
+def _key(param: Any) -> Any:
+    if isinstance(param, tuple):
+        return list(map(_key, param))
+    return param if isinstance(param, int | float | str | np.dtype) else id(param)
+
+
+def _is_unusual_interpolation(eqn: Any) -> bool:
+    """With values beyond its ends, or differentiated, it need not be continuous."""
+    name = eqn.params.get("name")
+    if name not in ("_interp", "evaluate"):
+        return False
+    results = sum(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in eqn.outvars)
+    return results > 1 or (name == "_interp" and len(eqn.invars) > 3)
+
+
+def _contents(eqn: JaxprEqn, source: str | None) -> Any:
+    """The closed jaxpr to put in the operation's place, if any."""
+    params = eqn.params
+    match eqn.primitive.name:
+        case "jit":
+            return None if _is_whole(eqn) else params["jaxpr"]
+        case "custom_jvp_call" if _comes_from_jax(params["call_jaxpr"]):
+            # Anyone else's rule may differ from the derivative on purpose.
+            return params["call_jaxpr"] if _is_kinked(eqn, source) else None
+        case "closed_call":
+            return params["call_jaxpr"]
+        case "remat2" | "checkpoint":
+            return ClosedJaxpr(params["jaxpr"], ())
+        case "cond" if not eqn.effects and _is_kinked(eqn, source):
+            return _traced(_every_branch, eqn)
+        case "scan" if 0 < params["length"] <= _MOST_TURNS and _is_kinked(eqn, source):
+            return _traced(_every_turn, eqn)
+    return None
+
+
+def _is_whole(eqn: JaxprEqn) -> bool:
+    # `hypot` has been traced again, for the sake of its root.
+    name = eqn.params["name"]
+    return name == "hypot" or (name in _WHOLE and _comes_from_jax(eqn.params["jaxpr"]))
+
+
+def _comes_from_jax(traced: Any) -> bool:
+    file = traced.jaxpr.debug_info.func_filename or ""
+    return file.startswith(jax.__path__[0])
+
+
+def _is_kinked(eqn: JaxprEqn, source: str | None) -> bool:
+    params = eqn.params
+    bodies = params.get("branches") or [params.get("call_jaxpr") or params["jaxpr"]]
+    return any(
+        join(*follow(x.jaxpr, [Taint(True)] * len(x.in_avals), Scope(source))).kinks
+        for x in bodies
+    )
+
+
+def _traced(fn: Callable[..., list[Any]], eqn: JaxprEqn) -> Any:
+    return jax.make_jaxpr(lambda *xs: fn(eqn, *xs))(*(var.aval for var in eqn.invars))
+
+
+def _every_branch(eqn: JaxprEqn, index: Any, *operands: Any) -> list[Any]:
+    def outputs(number: int, branch: Any) -> Any:
+        # One that is not taken must not make a derivative NaN.
+        return jaxpr_as_fun(branch)(
+            *(
+                jax.lax.select(index == number, x, jax.lax.stop_gradient(x))
+                if jnp.issubdtype(x.dtype, jnp.inexact)
+                else x
+                for x in operands
+            )
+        )
+
+    cases = itertools.starmap(outputs, enumerate(eqn.params["branches"]))
+    return [jax.lax.select_n(index, *case) for case in zip(*cases, strict=True)]
+
+
+def _every_turn(eqn: JaxprEqn, *operands: Any) -> list[Any]:
+    body, order = jaxpr_as_fun(eqn.params["jaxpr"]), -1 if eqn.params["reverse"] else 1
+    place = carry_of(eqn)
+    carry, rows = operands[place], []
+    for turn in range(eqn.params["length"])[::order]:
+        sliced = (x[turn] for x in operands[place.stop :])
+        outputs = body(*operands[: place.start], *carry, *sliced)
+        carry = outputs[: len(carry)]
+        rows.append(outputs[len(carry) :])
+    return [*carry, *(jnp.stack(x[::order]) for x in zip(*rows, strict=True))]

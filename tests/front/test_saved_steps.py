@@ -1,0 +1,80 @@
+"""Dense output, saved steps, resumed solves and control paths, as in stock diffrax."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import pytest
+from helpers import assert_close
+
+import jaxhess
+
+X = jnp.array([0.9, 0.8, 0.5])
+PID = diffrax.PIDController(1e-10, 1e-10)
+
+
+def solve(x, adjoint, solver, t0=0.0, y0=None, term=None, **options):
+    term = term or diffrax.ODETerm(lambda t, y, _: jnp.sin(x[2] * t) - x[1] * y**2)
+    y0 = x[0] if y0 is None else y0
+    return diffrax.diffeqsolve(
+        term, solver, t0, t0 + 1, 0.1, y0, adjoint=adjoint, max_steps=100, **options
+    )
+
+
+def dense_and_steps(x, adjoint):
+    saveat = diffrax.SaveAt(t0=True, steps=True, dense=True)
+    solution = solve(
+        x, adjoint, diffrax.Tsit5(), saveat=saveat, stepsize_controller=PID
+    )
+    saved = jnp.nan_to_num(solution.ts + solution.ys, posinf=0)
+    return solution.evaluate(0.7 * x[1]) + saved @ jnp.linspace(0, 1, 101)
+
+
+def resumed(solver):
+    def end(x, adjoint):
+        saveat = diffrax.SaveAt(t1=True, solver_state=True)
+        first = solve(x, adjoint, solver, saveat=saveat)
+        state = first.solver_state
+        return solve(x, adjoint, solver, 1.0, first.ys[0], solver_state=state).ys[0]
+
+    return end
+
+
+def controlled(x, adjoint):
+    knots = jnp.array([0, 0.5, 1])
+    pieces = diffrax.backward_hermite_coefficients(knots, jnp.array([0, x[2], 0.2]))
+    term = diffrax.MultiTerm(
+        diffrax.ODETerm(lambda t, y, _: -x[1] * y),
+        diffrax.ControlTerm(
+            lambda t, y, _: y**2, diffrax.CubicInterpolation(knots, pieces)
+        ),
+    )
+    return solve(x, adjoint, diffrax.Heun(), term=term).ys[0]
+
+
+@pytest.mark.parametrize(
+    ("fn", "tol"),
+    [
+        (dense_and_steps, 1e-7),
+        (resumed(diffrax.Bosh3()), 1e-12),
+        (resumed(diffrax.LeapfrogMidpoint()), 1e-12),
+        (controlled, 1e-12),
+    ],
+    ids=["dense and steps", "resumed", "resumed with two steps", "control path"],
+)
+def test_the_hessian_is_that_of_stock_diffrax(fn, tol):
+    stock = jax.jit(jax.jacfwd(jax.jacfwd(lambda x: fn(x, diffrax.ForwardMode()))))
+    ours = jax.jit(jax.hessian(lambda x: fn(x, jaxhess.HessianAdjoint())))
+    assert_close(ours(X), stock(X), tol)
+
+
+def test_dense_output_from_an_equilibrium_warns_of_its_derivative():
+    def middle(y0):
+        options = {"saveat": diffrax.SaveAt(dense=True), "stepsize_controller": PID}
+        term = diffrax.ODETerm(lambda t, y, _: -9 * y)
+        adjoint = jaxhess.HessianAdjoint()
+        return solve(X, adjoint, diffrax.Tsit5(), 0.0, y0, term, **options).evaluate(
+            0.5
+        )
+
+    with pytest.warns(UserWarning, match="too long for the derivatives"):
+        jax.block_until_ready(jax.jit(jax.grad(middle))(0.0))

@@ -1,0 +1,78 @@
+"""What is found in a field, without solving anything."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close
+
+from jaxhess._tracing.branches import branches_of
+from jaxhess._tracing.closures import trace
+
+GRID, LEVEL = np.linspace(0, 1, 5), np.array(0.4)
+T, Y = np.array(0.3), np.array([0.2, -0.4])
+
+
+def table(index):
+    return jnp.asarray(GRID)[index]
+
+
+def slopes_of(fn):
+    return lambda t, y: jax.grad(lambda y: fn(y).sum())(y)
+
+
+KINKS = {
+    "relu": lambda t, y: jax.nn.relu(y),
+    "leaky_relu": lambda t, y: jax.nn.leaky_relu(y),
+    "elu": lambda t, y: jax.nn.elu(y),
+    "hard_tanh": lambda t, y: jax.nn.hard_tanh(y),
+    "clamp": lambda t, y: jax.lax.clamp(0.0, y, 1.0),
+    "largest entry": lambda t, y: y * y.max(),
+    "interp": lambda t, y: jnp.interp(y, GRID, GRID**2),
+    "path": lambda t, y: y * diffrax.LinearInterpolation(GRID, GRID).evaluate(y[0]),
+    "leak by where": lambda t, y: jnp.where(y > 0, y, LEVEL * y),
+    "excess by where": lambda t, y: jnp.where(y > LEVEL, 3 * (y - LEVEL) ** 2, 0),
+    "abs by sign": lambda t, y: y * jnp.sign(y),
+    "relu by mask": lambda t, y: y * (y > 0).astype(float),
+}
+JUMPS = {
+    "where": lambda t, y: jnp.where(y > LEVEL, y, 0),
+    "heaviside": lambda t, y: jnp.heaviside(y, 0.5),
+    "sign by abs": lambda t, y: y / abs(y),
+    "remainder": lambda t, y: y % LEVEL,
+    "divmod": lambda t, y: sum(jnp.divmod(y, LEVEL)),
+    "rounding": lambda t, y: jnp.round(y) + jnp.ceil(y) + table((3 * y).astype(int)),
+    "search": lambda t, y: table(jnp.searchsorted(GRID, y)),
+    "argmax": lambda t, y: y * table(y.argmax()),
+    "cond in cond": lambda t, y: jax.lax.cond(t < LEVEL, jnp.sign, jnp.floor, y),
+    "loop": lambda t, y: jax.lax.fori_loop(
+        0, 2, lambda i, x: x + jnp.where(t > table(i), 1, 0.0), y
+    ),
+    "interp with a cliff": lambda t, y: jnp.interp(y, GRID, GRID, left=3.0),
+    "slope of max": slopes_of(lambda y: jnp.maximum(y, 0)),
+    "slope of interp": slopes_of(lambda y: jnp.interp(y, GRID, GRID**2)),
+}
+
+
+@pytest.mark.parametrize("name", KINKS | JUMPS)
+def test_a_site_is_classed_and_its_margins_tell_when_its_mode_ends(name):
+    field = (KINKS | JUMPS)[name]
+    [traced], params = trace((field, T, Y))
+    branches = branches_of(traced)
+    sites = branches.where(lambda _: True)
+    assert len(sites) == len(branches.sites) > 0
+    assert all(site.continuous for site in branches.sites) == (name in KINKS)
+
+    @jax.jit
+    @jax.vmap
+    def readings(t, y):
+        held = branches.read(sites, T, Y, params).modes
+        free = branches.read(sites, t, y, params)
+        own = branches.read(sites, t, y, params, free.modes).rate
+        return own, field(t, y), held, branches.read(sites, t, y, params, held)
+
+    rng = np.random.default_rng(0)
+    own, rates, held, stale = readings(rng.random(40), rng.normal(size=(40, 2)))
+    assert_close(own, rates, 1e-14)
+    np.testing.assert_array_equal(stale.margins.min(1) < 0, stale.modes != held)
