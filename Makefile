@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test sweep lint notebooks run-notebooks bench accuracy calls peers
+.PHONY: demo test sweep lint notebooks run-notebooks bench accuracy calls switches peers
 
 demo: $(VENV)/.test
 	$(BIN)/jaxhess demo
@@ -29,6 +29,9 @@ bench: $(VENV)/.bench
 
 accuracy: $(VENV)/.test
 	$(BIN)/python bench/accuracy.py
+
+switches: $(VENV)/.test
+	$(BIN)/python bench/switches.py
 
 calls: $(VENV)/.bench
 	$(BIN)/python bench/calls.py

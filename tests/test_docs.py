@@ -58,6 +58,11 @@ def test_the_stiff_example_has_the_published_state():
     assert_close(slope, (ahead - behind) / 2e-4, 1e-4)
 
 
+def test_the_dropped_ball_has_the_closed_forms_curvature(float32):
+    [second], _ = run_example("docs/switches.md")
+    assert_close(second, 3 * (4 / 9.8) ** 0.5 / (4 * 9.8**2), 1e-4)
+
+
 def test_the_optimiser_finds_the_growth(float32):
     printed, _ = run_example("docs/optimisers.md")
     assert_close(printed, [{"growth": 0.9}], 1e-5)

@@ -16,10 +16,10 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._derivatives.equilibrium import settled
 from .._problem.flatten import select, shapes_of, unpack
 from .._problem.problem import Problem
-from .._solve.attempts import Run, Step
+from .._solve.attempts import Run
 from .._solve.crossings import noise
 from .._solve.glides import Rate, change_in, reach
-from .._solve.schemes import solve_scheme
+from .._solve.schemes import Step, on_interpolant, solve_scheme
 from .._tracing.kinks import crosses
 from .._tracing.programs import Program
 from .._tracing.sites import STATE
@@ -124,13 +124,15 @@ def ending(
     if not conditions.has_roots:
         return end
 
+    interpolant = partial(on_interpolant, problem, solve_scheme(problem), step)
+
     def distance(t: Array, _: None = None) -> Array:
-        level = conditions.level(fired, t, interpolant(problem, step, t))
+        level = conditions.level(fired, t, interpolant(t))
         return jnp.where(is_root, level, run.t - t)
 
     def at_root() -> Ending:
         t = _root(distance, conditions.root_finder, step.span.times[0], run.t)
-        y = interpolant(problem, step, t)
+        y = interpolant(t)
         anchor = _anchor(problem, partial(conditions.level, fired), step, t, y)
         return select(is_root, Ending(fired, t, y, is_root, anchor), end)
 
@@ -152,12 +154,6 @@ def _root(fn: Callable[..., Array], finder: Any, lower: Array, upper: Array) -> 
     turns = jnp.where(eqxi.unvmap_any(~found), jnp.finfo(upper.dtype).nmant, 0)
     bisected = jax.lax.fori_loop(0, turns, halve, (lower, upper))[1]
     return jnp.where(found, root.value, bisected)
-
-
-def interpolant(problem: Problem, step: Step, t: Array) -> Float[Array, " dim"]:
-    between = eqx.tree_at(lambda x: x.at_step_ends, problem, jnp.zeros(1, bool))
-    where = step.span.times, 0, t
-    return solve_scheme(between).read(where, problem.inputs, step.y, step.dense)[0][0]
 
 
 def moved_end(
@@ -215,7 +211,7 @@ def _anchor(
     speed = abs(jax.jvp(level, (t, y), (jnp.ones_like(t), rate))[1])
     sizes = 0 * t, stepping.state_atol + stepping.rtol * abs(y)
     lead = jnp.fmin(
-        30 * noise(partial(level), sizes, t, y) / speed,
+        30 * noise(level, sizes, t, y) / speed,
         (t - problem.inputs.ts[0]) / 100,
     )
     ts, ys = (

@@ -4,6 +4,7 @@ Each step's start becomes an output, and so has derivatives. Dense output and th
 solver's last state come from taking the steps again from there, under plain autodiff.
 """
 
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
@@ -14,15 +15,20 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._problem.flatten import select, unpack
 from .._problem.problem import Problem
-from .._solve.attempts import Run, Step
+from .._solve.attempts import Run
 from .._solve.failures import warn_if
 from .._solve.glides import change_in
+from .._solve.schemes import Step
 from .._solve.tolerances import fair_part, probe_direction
 from .._tracing.closures import Traced
 from .._tracing.rows import row, with_row
 
 # Steps that were never taken are skipped in blocks of so many.
 _BLOCK = 64
+_OVERFLOWS = (
+    "jaxhess: this solver's saved state rests on more steps than were kept, so its "
+    "derivatives are wrong. Set `max_steps`."
+)
 _TOO_LONG = (
     "jaxhess: the solve's steps are too long for the derivatives of its dense output, "
     "as happens near an equilibrium. Use `SaveAt(ts=...)`, or limit them by `dtmax`."
@@ -62,7 +68,7 @@ def bounds(log: Log, run: Run) -> Float[Array, " steps+1"]:
 
 
 def retaken(
-    problem: Problem, log: Log, count: Array
+    problem: Problem, log: Log, count: Array, saves_dense: bool
 ) -> tuple[Array, Float[Array, "steps size"]]:
     """The solver's memory after so many steps, and each one's packed dense output."""
     own, inputs = problem.own_steps, problem.inputs
@@ -94,10 +100,16 @@ def retaken(
     (memory, _), dense = jax.lax.scan(
         some, first, (rows, index < jnp.minimum(count, size))
     )
+    if size > 1:
+        memory = _warn_if_differentiated(_OVERFLOWS, memory, count > size)
+    if saves_dense:
+        dense = _warn_if_differentiated(
+            _TOO_LONG, dense, _too_long(problem, log, count)
+        )
     return memory, jax.lax.collapse(dense, 0, 2)[:size]
 
 
-def too_long(problem: Problem, log: Log, count: Array) -> Bool[Array, ""]:
+def _too_long(problem: Problem, log: Log, count: Array) -> Bool[Array, ""]:
     """Whether the longest step errs by a fair part of a derivative along a probe."""
     problem, log = jax.lax.stop_gradient((problem, log))
     own, stepping = problem.own_steps, problem.stepping
@@ -120,14 +132,14 @@ def too_long(problem: Problem, log: Log, count: Array) -> Bool[Array, ""]:
     return (count > 0) & (abs(error).max() > 10 * fair_part(stepping) * size)
 
 
-@jax.custom_jvp
-def warn_if_differentiated(dense: Array, matters: Array) -> Array:
-    return dense
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _warn_if_differentiated(message: str, x: Array, matters: Array) -> Array:
+    return x
 
 
-@warn_if_differentiated.defjvp
-def _warn(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    warn_if(primals[1], _TOO_LONG)
+@_warn_if_differentiated.defjvp
+def _warn(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    warn_if(primals[1], message)
     return primals[0], tangents[0]
 
 

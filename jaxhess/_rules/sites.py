@@ -1,7 +1,6 @@
 """Decide what a form does about each of its field's kinks and switches."""
 
 import dataclasses
-import math
 from typing import Any
 
 from .._problem.problem import Crossings, Inputs
@@ -19,12 +18,11 @@ def with_crossings(form: Form) -> Form:
     kinks = branches.where(lambda x: x.moves(marks) and x.continuous)
     few = branches.size(kinks) <= FEW_KINKS
     plain_gradient = (form.order, form.open, form.differentiated) == (1, 1, False)
+    plain_gradient &= form.options.method == "auto"
     resolves = bool(kinks) and few and not plain_gradient
-    kinks = kinks if form.order == 2 else ()
-    coarse = not (few or stepping.implicit) and stepping.derivative_tol in (
-        None,
-        math.inf,
-    )
+    tight = stepping.refines and stepping.derivative_tol is not None
+    kinks = kinks if form.order == 2 or tight else ()
+    coarse = not (few or tight or stepping.implicit)
     kicked = tuple(i for i in kinks if coarse and branches.sites[i].is_hinge)
     moving = tuple(sorted({*jumps, *kinks} - {*kicked}))
     # A jump that stays put can still change the mode of one that moves.

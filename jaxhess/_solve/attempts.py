@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._problem.flatten import select
 from .._problem.problem import Problem
 from .._tracing.rows import row
-from .crossings import Sides, first_sides, locate, samples, share_masses
+from .crossings import Sides, first_sides, locate, with_passage
 from .failures import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite, fail_if
 from .lifting import unprobed
 from .runge_kutta import Trial
-from .schemes import Scheme, Span, smooth_scheme
+from .schemes import Scheme, Span, Step
 from .stops import after_stop, before_next_stop, has_stops
 from .tolerances import (
     error_ratio,
@@ -53,15 +53,6 @@ class Run(NamedTuple):
     watched: PyTree = None
     """What the front door keeps up with the solve, such as a progress meter."""
     sides: Sides | None = None
-
-
-class Step(NamedTuple):
-    """What is recorded of an accepted step."""
-
-    span: Span
-    y: PyTree
-    memory: PyTree
-    dense: PyTree
 
 
 class Mesh(NamedTuple):
@@ -125,16 +116,16 @@ def follow(
     longest = jnp.where(settled, run.longest, jnp.inf)
     t1 = run.t + even_length(longest, goal - run.t)
     t1 = jnp.where(goal - run.t <= longest, goal, t1)
-    if problem.stepping.unbroken:
+    if problem.stepping.unbroken and not problem.crossings.located:
         # Halving every step that is a little too long would double the work.
         start = jnp.where(run.steps > 0, row(mesh.ends, run.steps - 1), run.t)
         shorter = longest < jnp.minimum(goal - start, beyond - goal)
         t1 = jnp.where(shorter & (known > 2) & (beyond <= stop), run.t + longest, t1)
-
     t1 = jnp.minimum(t1, limit)
 
     trial, step, moved = _try(problem, scheme, run, t1)
-    moved, cut = _located(problem, scheme, step, moved)
+    sides, cut = locate(problem, moved.sides, scheme, step, moved.y)
+    moved = moved._replace(sides=sides)
     # The controller still tells of jumps, but may not reject a step that was taken.
     error = jnp.where(settled, 0, jax.tree.leaves(trial.error)[0])
     keep, verdict = _control(problem, run, moved, error, stop)
@@ -162,8 +153,8 @@ def follow(
         next_goal=jnp.where(arrives | ~keep, -jnp.inf, next_goal),
         **verdict,
     )
-    if moved.sides is not None:
-        limit = jnp.where(accepted, moved.sides.limit, jnp.where(keep, cut, limit))
+    if sides is not None:
+        limit = jnp.where(accepted, sides.limit, jnp.where(keep, cut, limit))
         after = after._replace(sides=after.sides._replace(limit=limit))
     next_length = jnp.where(objects, length, after.goal - after.t)
     after = _checked(problem, after, trial, t1 - run.t, accepted, next_length)
@@ -196,7 +187,9 @@ def _try(
 ) -> tuple[Trial, Step, Run]:
     """The trial, its record, and the run if it is accepted."""
     span = Span(jnp.stack([run.t, t1]), run.jumped, run.flags)
-    span, run = _with_passage(problem, span, run)
+    if run.sides is not None:
+        span, sides = with_passage(problem, run.sides, span, run.y, run.memory)
+        run = run._replace(sides=sides)
     trial, (flags, result, solved) = scheme.step(
         span, problem.inputs, run.y, run.memory
     )
@@ -209,52 +202,6 @@ def _try(
         t=t1, y=trial.y, memory=trial.memory, flags=flags, result=result
     )
     return trial, Step(span, y, memory, dense), moved
-
-
-def _with_passage(problem: Problem, span: Span, run: Run) -> tuple[Span, Run]:
-    if run.sides is None:
-        return span, run
-    passage, sides, kicked = run.sides.passage, run.sides, problem.crossings.kicked
-    if kicked:
-        # The masses depend on where the step ends.
-        y, memory = (_primal(x) for x in (run.y, run.memory))
-        plain = smooth_scheme(problem)
-        (y1, *_, dense), _ = plain.step(span, problem.inputs, y, memory)
-        points = _sampled(problem, plain, Step(span, y, memory, dense), y1)
-        passage, sides = share_masses(problem, sides, run.t, *points)
-    # The last step's last rate does not know of the passage.
-    stale = passage.crosses | (bool(kicked) and problem.crossings.order > 1)
-    span = span._replace(jumped=run.jumped | stale, passage=passage)
-    return span, run._replace(sides=sides)
-
-
-def _located(
-    problem: Problem, scheme: Scheme, step: Step, moved: Run
-) -> tuple[Run, Float[Array, ""]]:
-    """The run with its new sides, and any earlier time at which the step must end."""
-    if moved.sides is None:
-        return moved, jnp.full_like(moved.t, jnp.inf)
-    start, points = (
-        (step.span.times[0], _primal(step.y)),
-        _sampled(problem, scheme, step, _primal(moved.y)),
-    )
-    sides, cut = locate(problem, moved.sides, start, *points)
-    return moved._replace(sides=sides), cut
-
-
-def _sampled(
-    problem: Problem, scheme: Scheme, step: Step, y1: Any
-) -> tuple[Array, Array]:
-    def read(t: Array) -> Any:
-        where = step.span.times, 0, t
-        return _primal(scheme.read(where, problem.inputs, step.y, step.dense)[0])
-
-    ts = samples(step.span.times)
-    return ts, jnp.vstack([jax.vmap(read)(ts[:-1]), y1])
-
-
-def _primal(state: PyTree) -> Any:
-    return next(iter(jax.tree.leaves(state)), None)
 
 
 def _control(

@@ -19,9 +19,8 @@ from .._problem.problem import Problem
 from .._tracing.branches import FEW_KINKS, Reading, branches_of
 from .._tracing.kinks import KinkWarning
 from .._tracing.sites import STATE
-from .attempts import Step
 from .crossings import Point, noise
-from .schemes import solve_scheme
+from .schemes import Step, on_interpolant, solve_scheme
 from .windows import Window
 
 Levels = Callable[[Array, Array], Float[Array, " conditions"]]
@@ -117,16 +116,13 @@ def _after_step(
     read = partial(_read, problem, levels)
 
     def point(t: Array) -> Point:
-        where = step.span.times, 0, t
-        return t, solve_scheme(problem).read(where, problem.inputs, step.y, step.dense)[
-            0
-        ][0]
+        return t, on_interpolant(problem, solve_scheme(problem), step, t)
 
     start, held = (t0, step.y), read(None, t0, step.y).modes
     ends = jax.tree.map(lambda *x: jnp.stack(x), start, point(t1))
     (early, late), (slope, last_slope) = jax.vmap(partial(_motion, read, held))(*ends)
     sizes = stepping.instant(t1), stepping.state_atol + stepping.rtol * abs(step.y)
-    unit = noise(partial(lambda t, y: read(held, t, y).margins), sizes, *start)
+    unit = noise(lambda t, y: read(held, t, y).margins, sizes, *start)
     branches, sites = branches_of(problem.field), _watched(problem)
     jumps, kinks = (
         np.pad(branches.entries(sites, test), (0, held.size - branches.size(sites)))

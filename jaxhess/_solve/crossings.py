@@ -4,19 +4,21 @@ A step may change a located site's mode only at its very end. One that runs furt
 tried again, a little short of the crossing. Kicked hinges never shorten a step.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import select
 from .._problem.problem import Problem
 from .._tracing.branches import Reading, branches_of
 from .passages import Passage, resolution
+from .schemes import Scheme, Span, Step, on_interpolant, smooth_scheme
 
 Point = tuple[Float[Array, ""], Float[Array, " dim"]]
 
@@ -46,24 +48,45 @@ def first_sides(problem: Problem) -> Sides | None:
     return Sides(passage, jnp.full_like(t0, jnp.inf), levels)
 
 
-def samples(times: Float[Array, "2"]) -> Float[Array, " samples"]:
-    """Where a step is searched for crossings. The last is its end."""
-    back = np.arange(_SAMPLES, dtype=times.dtype)[::-1] / _SAMPLES
-    return times[1] - back * (times[1] - times[0])
+def with_passage(
+    problem: Problem, sides: Sides, span: Span, y: PyTree, memory: PyTree
+) -> tuple[Span, Sides]:
+    """The span of a step from this lifted state, and the sides that are left."""
+    passage, kicked = sides.passage, problem.crossings.kicked
+    if kicked:
+        # The masses depend on where the step ends.
+        plain, y, memory = smooth_scheme(problem), _primal(y), _primal(memory)
+        (y1, *_, dense), _ = plain.step(span, problem.inputs, y, memory)
+        points = _sampled(problem, plain, Step(span, y, memory, dense), y1)
+        passage, sides = _share_masses(problem, sides, span.times[0], *points)
+    # The last step's last rate does not know of the passage.
+    stale = passage.crosses | (bool(kicked) and problem.crossings.order > 1)
+    return span._replace(
+        jumped=stale | jnp.asarray(span.jumped), passage=passage
+    ), sides
 
 
-def share_masses(
+def _sampled(
+    problem: Problem, scheme: Scheme, step: Step, y1: PyTree
+) -> tuple[Array, Array]:
+    """The points at which a step is searched for crossings. The last is its end."""
+    t0, t1 = step.span.times
+    ts = t1 - np.arange(_SAMPLES, dtype=t0.dtype)[::-1] / _SAMPLES * (t1 - t0)
+    ys = jax.vmap(partial(on_interpolant, problem, scheme, step))(ts[:-1])
+    return ts, jnp.vstack([ys, _primal(y1)])
+
+
+def _primal(state: PyTree) -> Any:
+    return next(iter(jax.tree.leaves(state)), None)
+
+
+def _share_masses(
     problem: Problem, sides: Sides, t0: Array, ts: Array, ys: Array
 ) -> tuple[Passage, Sides]:
     """Split each crossing's mass between a step's start, and that of the next."""
     zs = jnp.vstack([sides.levels, jax.vmap(partial(_levels, problem))(ts, ys)])
-    crossed, rises, h = (zs[:-1] > 0) != (zs[1:] > 0), jnp.diff(zs, axis=0), ts[-1] - t0
-    fraction = jnp.where(crossed, -zs[:-1] / rises, 0)
-    # The milder second difference, since an earlier layer's kink may spoil the other.
-    bends = jnp.pad(jnp.diff(rises, axis=0), ((1, 1), (0, 0)), "edge")
-    bend = jnp.where(abs(bends[:-1]) < abs(bends[1:]), bends[:-1], bends[1:])
-    rise = jnp.maximum(abs(rises + (fraction - 0.5) * bend), abs(rises) / 2)
-    mass = jnp.where(crossed, h / _SAMPLES / rise, 0)
+    (fraction, weight), h = _zeros_between(zs), ts[-1] - t0
+    mass = weight * h / _SAMPLES
     when = ts[:, None] - (1 - fraction) * h / _SAMPLES
     # No output reads the last step's end.
     last = problem.inputs.ts[-1]
@@ -75,15 +98,35 @@ def share_masses(
     return now, sides._replace(passage=later, levels=zs[-1])
 
 
+def _zeros_between(zs: Float[Array, "samples hinges"]) -> tuple[Array, Array]:
+    """Where a parabola between two samples is zero, and Σ 1/|its slope| there."""
+    z0, rise = zs[:-1], jnp.diff(zs, axis=0)
+    # The milder second difference, since an earlier layer's kink may spoil the other.
+    bends = jnp.pad(jnp.diff(rise, axis=0), ((1, 1), (0, 0)), "edge")
+    bend = jnp.where(abs(bends[:-1]) < abs(bends[1:]), bends[:-1], bends[1:])
+    square, vertex = (rise - bend / 2) ** 2 - 2 * bend * z0, 0.5 - rise / bend
+    once = (z0 > 0) != (zs[1:] > 0)
+    twice = ~once & (z0 * bend > 0) & (abs(vertex - 0.5) < 0.5) & (square > 0)
+    weight = jnp.where(once | twice, jnp.where(once, 1, 2) / jnp.sqrt(square), 0)
+    return jnp.where(once, -z0 / rise, 0.5), jnp.nan_to_num(weight, posinf=0)
+
+
 def locate(
-    problem: Problem, sides: Sides, start: Point, ts: Array, ys: Array
-) -> tuple[Sides, Float[Array, ""]]:
+    problem: Problem, sides: Sides | None, scheme: Scheme, step: Step, y1: PyTree
+) -> tuple[Sides | None, Float[Array, ""]]:
     """The sides after a step, and where it should have ended: ∞ if it may stand."""
-    held, never = sides.passage.after, jnp.full_like(sides.limit, jnp.inf)
+    start, never = (
+        (step.span.times[0], _primal(step.y)),
+        jnp.array(jnp.inf, problem.dtype),
+    )
+    if sides is None:
+        return None, never
+    held = sides.passage.after
     passage = sides.passage._replace(before=held, crosses=jnp.asarray(False))
     sides, crossings = sides._replace(passage=passage, limit=never), problem.crossings
     if not crossings.located:
         return sides, never
+    ts, ys = _sampled(problem, scheme, step, y1)
     changed = jax.vmap(partial(_read, problem, held))(ts, ys).modes != held[None]
     examine = partial(_examine, problem, sides, changed[-1], start, (ts[-1], ys[-1]))
     after, cut = jax.lax.cond(
@@ -101,7 +144,7 @@ def locate(
     return after, jnp.min(ts, where=returns, initial=cut)
 
 
-def noise(margins: partial[Array], sizes: Point, t: Array, y: Array) -> Array:
+def noise(margins: Callable[..., Array], sizes: Point, t: Array, y: Array) -> Array:
     """How much the margins change with t and y, by these sizes."""
     # Unequal weights keep a difference of two states from cancelling.
     weights = 0.75 + jnp.cos(jnp.arange(y.size, dtype=y.dtype) ** 2) / 4
@@ -128,7 +171,9 @@ def _examine(
     live, after = jax.vmap(released)(jnp.stack([waiting & False, waiting]))
     crosses = ((pending | (live != held)) & moving).any()
 
-    margins = partial(lambda t, y: _read(problem, held, t, y).margins)
+    def margins(t: Array, y: Array) -> Array:
+        return _read(problem, held, t, y).margins
+
     late, slack = margins(*end), noise(margins, resolution(problem, *end), *end)
     overshot = pending[None] & (late < -slack)
     margin = first + held.size * jnp.argmin(late[:, first]).astype(jnp.int32)

@@ -79,8 +79,8 @@ class _Messages:
     """Equinox picks a message by one integer, which so carries time and cause."""
 
     name: str
-    reverses: bool
-    switch: str
+    reverses: bool = False
+    switch: str = ""
 
     @staticmethod
     def index(status: Status, t: Array) -> Int[Array, ""]:

@@ -31,6 +31,15 @@ class Span(NamedTuple):
     """What the field's sites do at the step's start."""
 
 
+class Step(NamedTuple):
+    """What is recorded of an accepted step."""
+
+    span: Span
+    y: PyTree
+    memory: PyTree
+    dense: PyTree
+
+
 class Scheme(NamedTuple):
     """Each function maps (fixed, inputs, *states) to (states, more that is fixed)."""
 
@@ -39,7 +48,7 @@ class Scheme(NamedTuple):
     step: Callable[..., Any]
     """(span, inputs, y, memory) ↦ (a `Trial`'s fields, (flags, result, solved))."""
     read: Callable[..., Any]
-    """((times, k, t), inputs, y, dense) ↦ ((y at output k's time t,), None)."""
+    """((times, k, t), inputs, y, dense) ↦ ((y(t),), None), for output k or for None."""
     scales: PyTree
     """A tree like y, with the size of the directions that each block is taken along."""
     resumes: bool
@@ -48,6 +57,14 @@ class Scheme(NamedTuple):
     """How many of the outermost lifts only measure errors, and are not recorded."""
     upright: Callable[[PyTree], PyTree] = lambda state: state
     """Turns the blocks of a state so that y's axis is their last, as in `scales`."""
+
+
+def on_interpolant(
+    problem: Problem, scheme: Scheme, step: Step, t: Array
+) -> Float[Array, " dim"]:
+    """y(t), even where the step's end is an output."""
+    where = step.span.times, None, t
+    return jax.tree.leaves(scheme.read(where, problem.inputs, step.y, step.dense)[0])[0]
 
 
 def solve_scheme(problem: Problem) -> Scheme:
@@ -145,7 +162,7 @@ def _own_scheme(problem: Problem, own: OwnSteps) -> Scheme:
     def read(where: Any, inputs: Inputs, y: Array, dense: Array) -> Any:
         (t0, t1), k, t = where
         between = own.read(t0, t1, t, dense, inputs.params)
-        at_end = problem.at_step_ends[k] & (t == t1)
+        at_end = k is not None and problem.at_step_ends[k] & (t == t1)
         return (jnp.where(at_end, dense[: y.size], between),), None
 
     return Scheme(start, step, read, 1, resumes=True)

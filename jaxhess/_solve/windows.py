@@ -13,10 +13,10 @@ from .._problem.flatten import select, size_of
 from .._problem.problem import Inputs, Problem
 from .._tracing.kernels import in_one_kernel
 from .._tracing.rows import with_row
-from .attempts import Attempt, Run, Step
+from .attempts import Attempt, Run
 from .batches import while_any_lane
 from .failures import OK
-from .schemes import Scheme
+from .schemes import Scheme, Step
 
 Advance = Callable[[Run, Array], Attempt]
 """(run, the time to stop at) ↦ one attempt."""

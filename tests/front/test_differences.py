@@ -53,9 +53,10 @@ def test_steps_that_move_a_resting_state_by_less_than_atol_are_warned_of():
         at_rest()
 
 
-def test_an_undeclared_jump_is_warned_of():
+def test_jumps_that_the_solve_does_not_stop_at_are_warned_of():
     def end(k):
-        return jaxhess.odeint(lambda y, t: jnp.where(t < 1, k, 0), 1.0, [0.0, 2.0])[-1]
+        levels = k * jnp.arange(3.0)
+        return jaxhess.odeint(lambda y, t: levels[t.astype(int)], 1.0, [0.0, 2.0])[-1]
 
     with pytest.warns(UserWarning, match="switches in time"):
         jax.eval_shape(by_differences(end), 1.0)

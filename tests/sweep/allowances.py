@@ -10,7 +10,7 @@ from .compiling import compiled
 from .draws import draw_of, in_float64, in_units, traits_of
 from .fields import FIELDS
 from .programs import Program
-from .solvers import SOLVERS, diffeqsolve
+from .solvers import SAVINGS, SOLVERS, diffeqsolve
 
 ROUNDING = {"float64": 1e-9, "float32": 3e-4}
 # Nothing excuses an error above this.
@@ -59,12 +59,20 @@ def _with_adaptive_steps(program, seed):
         # Each of about rtol^(−1/(p + 1)) steps errs by a whole tolerance.
         error += 10 * rtol ** (solver.order / (solver.order + 1))
     yield "tolerance", exact, size, error
+    if program.field == "kink" and _steps_across_kinks(program):
+        yield "across a kink", exact, size, 30 * rtol**0.5
     if program.route == "fd":
         # The two gradients come from different steps, so their errors do not cancel.
         step = np.finfo(program.dtype).eps.item() ** (1 / 3)
         yield "differences", exact, size, min(error / step, 0.01)
     own = stock_errors(program, seed)
     yield "solver's own error", exact, size, 10 * own[np.isfinite(own)].max(initial=0)
+
+
+def _steps_across_kinks(program):
+    """A plain gradient does, and so one that reverse mode takes last."""
+    last = program.route.split()[0] in ("grad", "jacrev", "transposed")
+    return last or program.path == "point masses"
 
 
 def stock_errors(program, seed):
@@ -75,7 +83,9 @@ def stock_errors(program, seed):
     """
     draw, rng = draw_of(program, seed), np.random.default_rng(seed)
     axes = "solver", "controller", "field", "dtype"
-    stock, exact = _solutions(Program(**{x: getattr(program, x) for x in axes}))
+    saveat = "t1" if FIELDS[program.field].lead_in else "ts"
+    shared = Program(**{x: getattr(program, x) for x in axes}, saveat=saveat)
+    (stock, exact), rows = _solutions(shared), np.array(SAVINGS[saveat].rows)
 
     def error(nudge):
         y0 = draw.inputs.y0 + nudge * draw.lanes.shifts[1]
@@ -84,7 +94,7 @@ def stock_errors(program, seed):
             inputs=draw.inputs._replace(y0=y0),
             constants=draw.constants._replace(switches=switches),
         )
-        return abs(stock(near) - exact(in_float64(near))).max()
+        return abs(stock(near) - exact(in_float64(near)))[rows].max()
 
     return np.array([error(nudge) for nudge in [0.0, *rng.random(11).tolist()]])
 

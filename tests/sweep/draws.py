@@ -1,5 +1,6 @@
 """A draw is all that a compiled program takes at run time."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -77,13 +78,15 @@ def in_units(solve, program, draw, inputs):
     field, units, second = FIELDS[program.field], draw.units, draw.units.times[0]
     y0, params, times = Inputs(*map(jnp.multiply, inputs, units))
 
-    def rate(t, y, args):
+    def rate(plain, t, y, args):
         args = args if field.layers else args / units.params
-        rate = field.rate(t / second, y / units.y0, args, draw.constants)
-        return rate * units.y0 / second
+        return plain(t / second, y / units.y0, args, draw.constants) * units.y0 / second
+
+    def level(t, y, args, **_):
+        return field.level(y / units.y0, args / units.params)
 
     call = Call(
-        rate,
+        partial(rate, field.rate),
         y0,
         field.layers(params) if field.layers else params,
         times,
@@ -93,6 +96,8 @@ def in_units(solve, program, draw, inputs):
         draw.constants.switches * second,
         units.y0.max() / jnp.minimum(abs(second), 1),
         draw.inputs.times * second,
+        field.lead_in and partial(rate, field.lead_in),
+        field.level and level,
     )
     return solve(program, call) / units.y0[None]
 

@@ -4,6 +4,7 @@ Each has two states, and a Jacobian that is not symmetric. Times lie within [0, 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -38,6 +39,10 @@ class Field(NamedTuple):
     """params ↦ the weights that `rate` takes in their place. They have no units."""
     zeros: tuple[int, ...] = ()
     """The states that lie under a power, and may start from zero."""
+    lead_in: Callable | None = None
+    """The rate of an earlier solve, to an event or else to a steady state."""
+    level: Callable | None = None
+    """(y, params) ↦ the value of that event's condition."""
 
 
 def driven(drive, integral, parameters, **traits):
@@ -91,6 +96,63 @@ def box(t, params, switches):
 
 def box_integral(t, params, switches):
     return 3 * params[0] * jnp.clip(t, switches[0], switches[1])
+
+
+def moving_box(t, params, switches):
+    return jnp.where((0.7 * params[1] <= t) & (t < 1.4 * params[2]), 3 * params[0], 0)
+
+
+def moving_box_integral(t, params, switches):
+    return 3 * params[0] * jnp.clip(t, 0.7 * params[1], 1.4 * params[2])
+
+
+def excess(y, params):
+    return y[0] - params[1] - 0.3
+
+
+def growing(fast, t, y, params, constants):
+    """y₁ grows more slowly once it is in excess, and y₂ then decays otherwise."""
+    growth, decay = (
+        jnp.where(fast, 1, 1 / 3) * params[0],
+        jnp.where(fast, 0.2, params[2]),
+    )
+    return jnp.stack([growth * y[0], -decay * y[1] ** 2])
+
+
+def switching_rate(t, y, params, constants):
+    return growing(excess(y, params) < 0, t, y, params, constants)
+
+
+def switching_flow(t0, t, y, params, constants):
+    before = jnp.minimum(t - t0, jnp.log((params[1] + 0.3) / y[0]) / params[0])
+    after = t - t0 - before
+    decay = 0.2 * before + params[2] * after
+    grown = y[0] * jnp.exp(params[0] * (before + after / 3))
+    return jnp.stack([grown, y[1] / (1 + y[1] * decay)])
+
+
+def kinked_rate(t, y, params, constants):
+    """y₁ grows steadily, and then exponentially."""
+    size = params[1] + 0.3 + jax.nn.relu(excess(y, params))
+    return jnp.stack([params[0] * size / 2, -params[2] * size * y[1] ** 2])
+
+
+def kinked_flow(t0, t, y, params, constants):
+    level, rate = params[1] + 0.3, params[0] / 2
+    before = jnp.minimum(t - t0, (level - y[0]) / (rate * level))
+    gain = rate * level * before + level * jnp.expm1(rate * (t - t0 - before))
+    return jnp.stack([y[0] + gain, y[1] / (1 + y[1] * params[2] * gain / rate)])
+
+
+def exchange(t, y, params, constants):
+    """It conserves y₁ + y₂."""
+    flux = 3 * (params[0] * y[0] - params[1] ** 2 * y[1])
+    return jnp.stack([-flux, flux])
+
+
+def flow_from_rest(t0, t, y, params, constants):
+    shares = jnp.stack([params[1] ** 2, params[0]])
+    return mass_action_flow(t0, t, y.sum() * shares / shares.sum(), params, constants)
 
 
 def kaps_rate(fast, y, params):
@@ -213,6 +275,17 @@ FIELDS = {
     "held input": driven(held, held_integral, 4, longest_step=0.1, jumps=True),
     "smooth pulse": driven(bell, bell_integral, 1, longest_step=PULSE_WIDTH),
     "square pulse": driven(box, box_integral, 1, longest_step=0.1, jumps=True),
+    "moving pulse": driven(moving_box, moving_box_integral, 3, jumps=True),
+    "switch in the state": Field(switching_rate, switching_flow, 3),
+    "kink": Field(kinked_rate, kinked_flow, 3),
+    "event": Field(
+        partial(growing, False),
+        switching_flow,
+        3,
+        lead_in=partial(growing, True),
+        level=excess,
+    ),
+    "steady state": Field(mass_action_rate, flow_from_rest, 3, lead_in=exchange),
     "stiff": Field(stiff_rate, stiff_flow, 3, stiff=True),
     "stiff until a jump": Field(
         released_rate, released_flow, 3, stiff=True, jumps=True

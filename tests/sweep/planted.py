@@ -118,6 +118,14 @@ RULES = {
         {"field": {"looping custom_vjp"}},
         returned(result()),
     ),
+    "a saltation": Rule(
+        "_solve.passages._saltation", {"field": {"switch in the state"}}, _STEEPER
+    ),
+    "an event's end": Rule("_front.events.moved_end", {"field": {"event"}}, _STEEPER),
+    "an equilibrium": Rule(
+        "_derivatives.equilibrium.settled", {"field": {"steady state"}}, _STEEPER
+    ),
+    "dense output": Rule("_front.step_log.retaken", {"saveat": {"dense"}}, _STEEPER),
     "a power": Rule("_tracing.powers.power", {"field": {"mass action"}}, _STEEPER),
     "a root": Rule(
         "_tracing.powers.square_root", {"field": {"roots"}, "saveat": {"ts"}}, _STEEPER

@@ -8,12 +8,12 @@ from .fields import FIELDS
 from .losses import CONTEXTS, FREE
 from .mishaps import MISHAPS
 from .routes import PATHS, ROUTES
-from .solvers import ADAPTIVE, FIXED, SAVINGS, SOLVERS, SOLVES
+from .solvers import ADAPTIVE, FIXED, SAVINGS, SOLVERS
 
 # Compiling takes nearly all the time.
 DRAWS_PER_PROGRAM = 10
 # Of `make sweep`.
-DRAWS = 1000
+DRAWS = 1100
 
 
 class Program(NamedTuple):
@@ -49,12 +49,12 @@ def _favouring(values, **weights):
 
 # Each value has a weight. One of 0 comes only when it is that value's turn.
 AXES = {
-    "solve": _favouring(SOLVES, diffeqsolve=2),
+    "solve": {"odeint": 1, "diffeqsolve": 2, "control path": 0},
     "solver": _favouring(
         SOLVERS, Tsit5=4, Dopri5=4, Dopri8=2, Bosh3=3, Heun=2, Rodas5P=5
     ),
     "controller": _favouring(ADAPTIVE | FIXED),
-    "saveat": _favouring(SAVINGS, steps=0, dense=0),
+    "saveat": _favouring(SAVINGS),
     "field": _favouring(FIELDS),
     "route": _favouring(ROUTES, auto=3, dp=2),
     "states": {"auto": 3, "stored": 2, "reverse": 1},
@@ -74,9 +74,34 @@ _DENSE_PASS = {
     "free": {"parameters", "y0 and parameters"},
     "context": {"alone", "vmap", "scan"},
 }
+_SPLIT = {"SemiImplicitEuler", "Sil3", "KenCarp3", "KenCarp4", "KenCarp5"}
+# On any others, a field whose switches move only gets a warning.
+_LOCATING = {
+    "controller": set(ADAPTIVE),
+    "solver": set(SOLVERS) - {"ReversibleHeun", "LeapfrogMidpoint"},
+    "states": {"auto", "stored"},
+    "route": set(ROUTES) - {"bp2", "stacked", "fd"},
+}
+_CHAINED = {
+    "solve": {"diffeqsolve"},
+    "controller": {"I", "PID"},
+    "solver": _LOCATING["solver"] - _SPLIT,
+    "saveat": {"t1"},
+    "mishap": {"none"},
+}
 # What a value needs on other axes, to make sense or to have an effect.
 NEEDS = {
     ("solve", "odeint"): {"controller": {"I"}, "saveat": {"ts"}},
+    ("solve", "control path"): {
+        "controller": set(FIXED),
+        "solver": _DENSE_PASS["solver"],
+        "field": {"smooth", "pendulum", "network"},
+    },
+    **{
+        ("field", x): _LOCATING for x in ("moving pulse", "switch in the state", "kink")
+    },
+    **{("field", x): _CHAINED for x in ("event", "steady state")},
+    ("path", "point masses"): _DENSE_PASS | {"field": {"kink"}},
     ("solver", "SemiImplicitEuler"): {"solve": {"diffeqsolve"}, "field": {"pendulum"}},
     # No step is short enough to make these two stable on a decaying mode.
     ("solver", "ReversibleHeun"): {"field": _NOT_STIFF},
@@ -104,6 +129,9 @@ TURNS += [
     _FUSING | {"route": "transposed product", "context": "scan", "saveat": "ts"},
     _FUSING
     | {"route": "jacfwd of jacrev", "solver": "Rodas5P", "field": "scalar by scalar"},
+    {"field": "switch in the state", "route": "jvp of grad", "solver": "Dopri5"},
+    {"field": "kink", "route": "auto", "solver": "Rodas5P"},
+    {"field": "event", "route": "jacfwd of jacrev", "solver": "Tsit5"},
     {"route": "fd", "controller": "StepTo", "solver": "Bosh3", "dtype": "float64"},
 ]
 

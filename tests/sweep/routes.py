@@ -80,6 +80,7 @@ PATHS = {
         "_rules.matrices._MOST_TOGETHER": 0,
         "_derivatives.implicit_hessian._MOST_KEPT": 0,
     },
+    "point masses": _BACKWARDS | {"_rules.sites.FEW_KINKS": 0},
     "layers": _LAYERS,
     "layers of a large state": _LAYERS | {"_derivatives.layer_blocks._MEMORY_COST": 0},
 }

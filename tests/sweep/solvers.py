@@ -113,6 +113,9 @@ class Call(NamedTuple):
     """Of the unknowns in an implicit stage."""
     plain_times: jax.Array
     """The same times, never differentiated."""
+    lead_in: Callable | None
+    level: Callable | None
+    """As in a `Field`."""
     padding: Sequence[float] = ()
     """It follows the output times."""
     throw: bool = True
@@ -219,7 +222,14 @@ def by_diffeqsolve(program, call):
     return diffeqsolve(program, call, adjoint=adjoint, throw=call.throw)
 
 
-def diffeqsolve(program, call, **options):
+def along_a_path(program, call):
+    """The control is time itself, so the equation is the same."""
+    adjoint = HessianAdjoint(program.states)
+    term = diffrax.ControlTerm(call.rate, lambda t0, t1: t1 - t0)
+    return diffeqsolve(program, call, term, adjoint=adjoint, throw=call.throw)
+
+
+def diffeqsolve(program, call, term=None, **options):
     """The states at the five times, with zeros for those that are not saved."""
     solver, saving, times = SOLVERS[program.solver], SAVINGS[program.saveat], call.times
     terms, y0 = solver.terms(call.rate, call.y0)
@@ -230,22 +240,47 @@ def diffeqsolve(program, call, **options):
         tol = 10 * jnp.finfo(times.dtype).eps.item() ** 0.5
         stepper = solver.for_fixed_steps(tol, call.stage_size)
         controller, dt0 = _fixed_controller(program, times)
+    options |= {"stepsize_controller": controller, "max_steps": MAX_STEPS}
+    t0, y0 = _led_in(call, stepper, **options) if call.lead_in else (times[0], y0)
+    saveat = saving.saveat(call.padded_times)
     solution = diffrax.diffeqsolve(
-        terms,
+        term or terms,
         stepper,
-        times[0],
+        t0,
         times[-1],
         dt0,
         y0,
         call.args,
-        saveat=saving.saveat(call.padded_times),
-        stepsize_controller=controller,
-        max_steps=MAX_STEPS,
+        saveat=saveat,
         **options,
     )
     blank = jnp.zeros((times.size, *call.y0.shape), call.y0.dtype)
     saved = saving.read(solution, times)[: len(saving.rows)]
     return blank.at[jnp.array(saving.rows)].set(saved)
+
+
+def _led_in(call, stepper, **options):
+    """The time and state from which the solve goes on."""
+    t0, t1 = call.times[0], call.times[-1]
+    span = call.plain_times[-1] - call.plain_times[0]
+    if call.level:
+        event = diffrax.Event(call.level, optx.Newton(call.rtol / 10, call.rtol / 10))
+    else:
+        # A solver at the edge of its stability keeps the rate above the tolerance.
+        limits = (30 * x / abs(span) for x in (call.rtol, call.atol))
+        event, t1 = diffrax.Event(diffrax.steady_state_event(*limits)), span * jnp.inf
+    end = diffrax.diffeqsolve(
+        ODETerm(call.lead_in),
+        stepper,
+        t0,
+        t1,
+        None,
+        call.y0,
+        call.args,
+        event=event,
+        **options,
+    )
+    return end.ts[0] if call.level else t0, end.ys[0]
 
 
 def _fixed_controller(program, times):
@@ -255,4 +290,8 @@ def _fixed_controller(program, times):
     return diffrax.ConstantStepSize(), dt0
 
 
-SOLVES = {"odeint": by_odeint, "diffeqsolve": by_diffeqsolve}
+SOLVES = {
+    "odeint": by_odeint,
+    "diffeqsolve": by_diffeqsolve,
+    "control path": along_a_path,
+}

@@ -57,9 +57,13 @@ def test_a_planted_error_is_a_fault_that_its_script_repeats(capsys):
 
 
 def test_a_refusal_counts_only_where_it_is_listed(monkeypatch):
-    program = Program(saveat="dense")
+    def refuse(program):
+        raise RuntimeError("jaxhess: the gradient is too rough")
+
+    monkeypatch.setattr("sweep.verdicts.subject", refuse)
+    program = Program(route="fd")
     assert judge(program, [0])[0].outcome == "refused"
-    monkeypatch.delitem(REFUSALS, "HessianAdjoint does not support")
+    monkeypatch.delitem(REFUSALS, "too rough")
     assert judge(program, [0])[0].outcome == "fault"
 
 
@@ -68,7 +72,7 @@ def test_the_refusals_are_documented():
     assert not [phrase for phrase in REFUSALS if phrase not in page]
 
 
-def test_a_thousand_draws_have_every_value_and_trait():
+def test_the_draws_have_every_value_and_trait():
     seeds = range(len(TURNS) * DRAWS_PER_PROGRAM)
     programs = [program_of(seed) for seed in seeds]
     assert len(seeds) <= DRAWS
@@ -77,7 +81,7 @@ def test_a_thousand_draws_have_every_value_and_trait():
     assert set().union(*map(traits_of, programs, seeds)) == set(TRAITS)
 
 
-def test_a_thousand_draws_have_a_program_for_every_rule():
+def test_the_draws_have_a_program_for_every_rule():
     assert not [name for name, rule in RULES.items() if not candidates(rule)]
 
 

@@ -12,6 +12,7 @@ from .draws import draw_of, traits_of
 from .fields import FIELDS
 from .mishaps import QUIET
 from .programs import Program
+from .routes import ROUTES
 from .subject import subject
 
 
@@ -35,8 +36,12 @@ def _moves_a_zero(program, seed):
 
 # Documented messages, and when each is true. On any other draw it is a false alarm.
 REFUSALS = {
-    "HessianAdjoint does not support": lambda program, seed: (
-        program.saveat in ("steps", "dense")
+    "kinks are exact only to second order": lambda program, seed: (
+        program.field == "kink" and ROUTES[program.route].order == 3
+    ),
+    "too long for the derivatives": lambda program, seed: (
+        program.saveat == "dense"
+        and bool({"at rest", "below atol"} & traits_of(program, seed))
     ),
     "had drifted away from the known states": lambda program, seed: program.reverses,
     "integrates the states in reverse": lambda program, seed: (

@@ -176,7 +176,7 @@ def test_a_relu_network_against_differences_of_tight_gradients():
     gradient = jax.jit(
         jax.grad(lambda x: loss(x, ts, 1e-8, derivative_tol=1e-10), has_aux=True)
     )
-    (above, ys), (below, _) = (gradient(x + step * v) for step in (1e-6, -1e-6))
+    (above, ys), (below, _) = (gradient(x + step * v) for step in (1e-5, -1e-5))
     first, second = (jax.vmap(jax.vmap(layer)) for layer in network.layers[:2])
     levels = jnp.concatenate([first(ys), second(jax.nn.relu(first(ys)))], -1)
     assert jnp.diff(levels > 0, axis=1).sum() > 1000
@@ -185,6 +185,6 @@ def test_a_relu_network_against_differences_of_tight_gradients():
         return loss(x, ts[::160], 1e-8)[0]
 
     dense = jaxhess.hessian(plain)(x) @ v
-    assert_close(dense, (above - below) / 2e-6, 0.02)
+    assert_close(dense, (above - below) / 2e-5, 0.02)
     product = jax.jit(lambda x: jax.jvp(jax.grad(plain), (x,), (v,))[1])(x)
     assert_close(product, dense, 1e-3)
