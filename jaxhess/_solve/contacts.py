@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._problem.problem import Problem
 from .._tracing.branches import FEW_KINKS, Reading, branches_of
+from .._tracing.kernels import in_one_kernel
 from .._tracing.kinks import KinkWarning
 from .._tracing.sites import STATE
 from .crossings import Point, noise
@@ -74,11 +75,20 @@ def survey(
 
     if contacts is None:
         return None
-    return jax.lax.fori_loop(0, eqxi.unvmap_max(window.length), look, contacts)
+    last = eqxi.unvmap_max(window.length)
+    return in_one_kernel(lambda: jax.lax.fori_loop(0, last, look, contacts))
+
+
+def beyond_kinks(problem: Problem, contacts: Contacts | None) -> Contacts | None:
+    """None if only kinks are watched. XLA then drops the survey from a gradient."""
+    branches = branches_of(problem.field)
+    kinks = branches.entries(_watched(problem), lambda x: x.continuous).sum()
+    return None if contacts is None or contacts.peaks.shape[-1] == kinks else contacts
 
 
 def warn_of_contacts(problem: Problem, contacts: Contacts | None, order: int) -> None:
     """Of those before the last output. Leading axes are lanes."""
+    contacts = contacts if order > 1 else beyond_kinks(problem, contacts)
     if contacts is None:
         return
     sites = [branches_of(problem.field).sites[i] for i in _watched(problem)]

@@ -17,7 +17,15 @@ from .._problem.problem import Problem
 from .attempts import Attempt, Mesh, Run, attempt, begin, follow
 from .batches import while_any_lane
 from .checkpoints import Checkpoints, first_checkpoint, push
-from .contacts import PILES_UP, SLIDES, Contacts, Levels, no_contacts, survey
+from .contacts import (
+    PILES_UP,
+    SLIDES,
+    Contacts,
+    Levels,
+    beyond_kinks,
+    no_contacts,
+    survey,
+)
 from .failures import (
     CHATTER,
     HALTED,
@@ -107,16 +115,16 @@ def reported(problem: Problem, tape: Tape) -> Tape:
     """Outputs that a failed solve did not reach raise, or become NaN."""
     fixed, t = jax.lax.stop_gradient(problem), tape.reached
     status = jnp.where(tape.arrived(fixed), OK, tape.status)
-    if tape.contacts is not None:
-        t = jnp.where(tape.status == CHATTER, _chatters_from(tape.contacts), t)
+    if contacts := beyond_kinks(problem, tape.contacts):
+        t = jnp.where(tape.status == CHATTER, _chatters_from(contacts), t)
     return tape._replace(ys=report(tape.ys, status, t, "forward solve", fixed))
 
 
 def until_sliding(problem: Problem, tape: Tape) -> Tape:
     """For derivatives, a solve fails once it slides. Leading axes are lanes."""
-    if tape.contacts is None:
+    if not (contacts := beyond_kinks(problem, tape.contacts)):
         return tape
-    onset = tape.contacts.times[..., SLIDES]
+    onset = contacts.times[..., SLIDES]
     slides = onset < jnp.minimum(problem.inputs.ts[..., -1], tape.reached)
     return tape._replace(
         reached=jnp.where(slides, onset, tape.reached),
@@ -127,7 +135,7 @@ def until_sliding(problem: Problem, tape: Tape) -> Tape:
 def _diagnosed(problem: Problem, run: Run, contacts: Contacts | None) -> Status:
     """Give up on a solve that crawls, and name the cause of a failure."""
     status = fail_if(run.status, hopelessly_stiff(problem, run), STIFF)
-    if contacts is None:
+    if not (contacts := beyond_kinks(problem, contacts)):
         return status
     stuck = (status == STEP_CAP) | (status == UNDERFLOW) | (status == STIFF)
     stuck |= (status == OK) & crawls(problem, run)
