@@ -24,6 +24,9 @@ from .options import Options
 
 Attach = Callable[[Problem, Tape, Options], Array]
 
+# More outputs than this, as from `SaveAt(steps=...)`, are moved in batches.
+_AT_ONCE = 1024
+
 
 def evaluate_with_times(form: Form, attach: Attach) -> PyTree:
     """Evaluate a form through the solve at fixed times that `attach` gives."""
@@ -67,7 +70,11 @@ def _retimed(form: Form, attach: Attach, inputs: Inputs) -> Float[Array, "output
     shifts = moved - fixed
     y0 = flow(twice[0], inputs.y0, inside[0] + shifts[0], -shifts[0])
     ys = attach(problem.with_inputs(y0=y0), form.tape, form.options)
-    return jax.vmap(flow)(twice[1:], ys, inside[1:], shifts[1:])
+    rows = twice[1:], ys, inside[1:], shifts[1:]
+    if len(ys) <= _AT_ONCE:
+        return jax.vmap(flow)(*rows)
+    one = jax.checkpoint(lambda row: flow(*row))  # pyright: ignore[reportPrivateImportUsage]
+    return jax.lax.map(one, rows, batch_size=_AT_ONCE // 8)
 
 
 def _rate(problem: Problem, twice: Array, t: Array, y: Array) -> Array:

@@ -21,6 +21,8 @@ from .taints import Scope, Taint, carry_of, follow, join
 # Functions of JAX's that are better understood in one piece.
 _WHOLE = "searchsorted", "remainder", "floor_divide", "divmod"
 _MOST_TURNS = 64
+# Reading a traceback is slow, and long fields are mostly these, which never branch.
+_ARITHMETIC = "add", "sub", "mul", "div", "neg", "slice", "squeeze", "broadcast_in_dim"
 
 
 class Operation(NamedTuple):
@@ -77,7 +79,8 @@ class Flat:
             return self._constant(var.val) if isinstance(var, Literal) else known[var]
 
         for eqn in jaxpr.eqns:
-            inputs, source = list(map(read, eqn.invars)), origin(eqn, outer)
+            inputs = list(map(read, eqn.invars))
+            source = None if eqn.primitive.name in _ARITHMETIC else origin(eqn, outer)
             plain = trusted and not _is_unusual_interpolation(eqn)
             source = None if source == "interp" and not plain else source
             if (inner := _contents(eqn, source)) is None:
