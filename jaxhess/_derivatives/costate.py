@@ -42,7 +42,7 @@ def costate(
     marks = jax.tree.map(lambda _: True, like)
     path = Path(problem, tape, directions, timed, (marks,))
     cotangents = per_lane(like_state, rank)(path, cotangents)
-    plain = problem.explicit_tableau and not (timed or problem.crossings.alter_steps)
+    plain = problem.explicit_tableau and not (timed or problem.crossings.order)
     sweep = through_stages if plain else _through_steps
     gradient, status, t = checked(sweep, path, cotangents, like, rank)
     status = check_finite(status, gradient, rank)

@@ -36,7 +36,7 @@ def sensitivities(
 ) -> Float[Array, "outputs dim inputs"]:
     """S = ∂y/∂x for the marked inputs x."""
     free, dim = problem.inputs.pick(marks), problem.inputs.y0.size
-    plain = not (marks.timed or problem.crossings.alter_steps)
+    plain = not (marks.timed or problem.crossings.order)
     if problem.tableau is not None and problem.tableau.gamma and plain:
         scheme = sensitivity_scheme(problem, marks)
     elif problem.explicit_tableau and plain and size_of(free) >= max(dim, 8):

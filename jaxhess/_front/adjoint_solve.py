@@ -18,6 +18,7 @@ from .._problem.problem import (
     make_problem,
 )
 from .._problem.stepping import (
+    forgets,
     has_only_odes,
     make_stepping,
 )
@@ -130,7 +131,7 @@ def _problem(start: Start, ts: Array, at_ends: Array, settings: Settings) -> Pro
         tableau=tableau,
         # Only the solver's own step has its root finder, and gives its state.
         own_steps=iterates or settings.needs_own_steps,
-        restarts=settings.logged_steps == 1,
+        restarts=settings.logged_steps > 0 and forgets(solver),
         at_step_ends=at_ends,
         states=settings.states,
         throw=settings.throw,

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from .._problem.flatten import select
 from .._problem.own_steps import Start
 from .._problem.problem import Problem
+from .._problem.stepping import forgets
 from .._rules.attach import differentiable
 from .._solve.attempts import Run
 from .._solve.failures import OK
@@ -93,7 +94,9 @@ def open_state(
         for sub, buffer, rows in zip(subs, buffers, given, strict=True)
     ]
     if log is not None and (saveat.dense or saveat.solver_state):
-        memory, dense = retaken(problem, log, run.steps, saveat.dense)
+        memory, dense = retaken(
+            problem, log, run.steps, saveat.dense, forgets(start.solver)
+        )
         run = run._replace(memory=run.memory + change_in(memory))
         if saveat.dense:
             state = diffrax_internals.with_dense(

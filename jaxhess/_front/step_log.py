@@ -54,9 +54,7 @@ def blank_log(problem: Problem, steps: int) -> Log:
 def logged(log: Log, before: Run, step: Step, counts: Array) -> Log:
     spare = len(log.times) - 1
     index = jnp.where(counts, jnp.minimum(before.steps, spare - 1), spare)
-    # A step that does not follow the one in the row before must not use its memory.
-    fresh = before.jumped | (before.steps >= spare)
-    return with_row(log, index, Log(step.span.times, step.y, fresh))
+    return with_row(log, index, Log(step.span.times, step.y, before.jumped))
 
 
 def bounds(log: Log, run: Run) -> Float[Array, " steps+1"]:
@@ -68,16 +66,19 @@ def bounds(log: Log, run: Run) -> Float[Array, " steps+1"]:
 
 
 def retaken(
-    problem: Problem, log: Log, count: Array, saves_dense: bool
+    problem: Problem, log: Log, count: Array, saves_dense: bool, fresh: bool
 ) -> tuple[Array, Float[Array, "steps size"]]:
-    """The solver's memory after so many steps, and each one's packed dense output."""
+    """The solver's memory after so many steps, and each one's packed dense output.
+
+    If `fresh`, no step uses the last one's memory, which can be unstable apart from y.
+    """
     own, inputs = problem.own_steps, problem.inputs
     assert own is not None
 
     def take(state: PyTree, step: Log) -> tuple[PyTree, Array]:
         memory, flags = state
         (_, memory, _, dense), (flags, _) = own.step(
-            *step.times, step.jumped, flags, step.ys, memory, inputs.params
+            *step.times, step.jumped | fresh, flags, step.ys, memory, inputs.params
         )
         return (memory, flags), dense
 
@@ -127,9 +128,13 @@ def _too_long(problem: Problem, log: Log, count: Array) -> Bool[Array, ""]:
         return own.step(*times, jnp.asarray(True), flags, y, memory, params)[0][::2]
 
     probe = unpack(probe_direction((y, params), y.dtype, 0), (y, params))
-    change, error = jax.jvp(take, (y, params), probe)[1]
+    (_, own_error), (change, error) = jax.jvp(take, (y, params), probe)
+    # Where stability limits the steps, a probe errs too, but no real derivative does.
+    rests = (
+        abs(own_error) <= 1e-4 * (stepping.state_atol + stepping.rtol * abs(y))
+    ).all()
     size = jnp.maximum(abs(change).max(), abs(probe[0]).max())
-    return (count > 0) & (abs(error).max() > 10 * fair_part(stepping) * size)
+    return (count > 0) & rests & (abs(error).max() > 10 * fair_part(stepping) * size)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

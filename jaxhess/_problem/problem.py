@@ -46,15 +46,13 @@ class Crossings(NamedTuple):
     """What a derivative does about its field's sites, which are named by index."""
 
     order: int = 0
-    """How many times the steps are differentiated."""
+    """How many times they are differentiated. 0 if that changes nothing."""
     located: tuple[int, ...] = ()
     """Steps end where these change their modes."""
     moving: tuple[int, ...] = ()
     """Those of them whose crossings the derivative moves."""
     kicked: tuple[int, ...] = ()
     """Hinges that steps run across, whose curvature is added between the steps."""
-    resolves_kinks: bool = False
-    """Whether a step across a kink is held to the full tolerance."""
 
     @property
     def alter_steps(self) -> bool:

@@ -19,16 +19,17 @@ def with_crossings(form: Form) -> Form:
     few = branches.size(kinks) <= FEW_KINKS
     plain_gradient = (form.order, form.open, form.differentiated) == (1, 1, False)
     plain_gradient &= form.options.method == "auto"
-    resolves = bool(kinks) and few and not plain_gradient
     tight = stepping.refines and stepping.derivative_tol is not None
-    kinks = kinks if form.order == 2 or tight else ()
+    resolves = tight or (few and stepping.refines and not plain_gradient)
+    kinks = kinks if form.order == 2 or (form.order == 1 and resolves) else ()
     coarse = not (few or tight or stepping.implicit)
     kicked = tuple(i for i in kinks if coarse and branches.sites[i].is_hinge)
     moving = tuple(sorted({*jumps, *kinks} - {*kicked}))
     # A jump that stays put can still change the mode of one that moves.
     located = moving and sorted({*moving, *branches.where(lambda x: not x.continuous)})
-    order = form.order if moving or kicked else 0
-    crossings = Crossings(order, tuple(located), moving, kicked, resolves)
+    # At first order, a kink only ends a step.
+    order = form.order if jumps or (kinks and form.order > 1) else 0
+    crossings = Crossings(order, tuple(located), moving, kicked)
     return dataclasses.replace(
         form, problem=dataclasses.replace(problem, crossings=crossings)
     )

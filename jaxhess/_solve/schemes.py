@@ -83,8 +83,7 @@ def smooth_scheme(problem: Problem) -> Scheme:
 def derivative_scheme(problem: Problem, timed: bool) -> Scheme:
     """With their crossings. If `timed`, they follow the inputs' times and knots."""
     scheme = smooth_scheme(problem)
-    # At first order, a kick is zero.
-    if problem.crossings.located or problem.crossings.order > 1:
+    if problem.crossings.order:
         scheme = _across_sites(problem, scheme)
     return _timed(scheme) if timed else scheme
 

@@ -157,7 +157,7 @@ def slack(problem: Problem) -> Array | int:
 def kink_discount(problem: Problem, times: Array, ys: Array) -> Float[Array, ""]:
     """What the errors of a step between these two points count for."""
     stepping, crossings = problem.stepping, problem.crossings
-    if stepping.derivative_tol is not None or crossings.resolves_kinks:
+    if stepping.derivative_tol is not None:
         return jnp.ones_like(stepping.rtol)
     located = [branches_of(problem.field).sites[i] for i in crossings.located]
 

@@ -67,6 +67,19 @@ def test_the_hessian_is_that_of_stock_diffrax(fn, tol):
     assert_close(ours(X), stock(X), tol)
 
 
+def test_dense_output_of_steps_at_the_edge_of_stability():
+    def middle(k):
+        term = diffrax.ODETerm(lambda t, y, _: 200 * (k - y))
+        options = {"stepsize_controller": diffrax.PIDController(1e-5, 1e-5)}
+        options["saveat"] = diffrax.SaveAt(dense=True)
+        adjoint = jaxhess.HessianAdjoint()
+        return solve(X, adjoint, diffrax.Tsit5(), 0.0, 0.0, term, **options).evaluate(
+            0.9
+        )
+
+    assert_close(jax.jit(jax.value_and_grad(middle))(2.0), (2.0, 1.0), 1e-3)
+
+
 def test_dense_output_from_an_equilibrium_warns_of_its_derivative():
     def middle(y0):
         options = {"saveat": diffrax.SaveAt(dense=True), "stepsize_controller": PID}
