@@ -240,7 +240,9 @@ def diffeqsolve(program, call, term=None, **options):
         tol = 10 * jnp.finfo(times.dtype).eps.item() ** 0.5
         stepper = solver.for_fixed_steps(tol, call.stage_size)
         controller, dt0 = _fixed_controller(program, times)
-    options |= {"stepsize_controller": controller, "max_steps": MAX_STEPS}
+    # Dense output costs in proportion to the cap.
+    cap = 1024 if program.fixed_steps and program.saveat == "dense" else MAX_STEPS
+    options |= {"stepsize_controller": controller, "max_steps": cap}
     t0, y0 = _led_in(call, stepper, **options) if call.lead_in else (times[0], y0)
     saveat = saving.saveat(call.padded_times)
     solution = diffrax.diffeqsolve(
