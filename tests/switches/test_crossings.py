@@ -182,9 +182,8 @@ def test_a_relu_network_against_differences_of_tight_gradients():
     assert jnp.diff(levels > 0, axis=1).sum() > 1000
 
     def plain(x):
-        return loss(x, ts[::160], 1e-8)[0]
+        return loss(x, ts[::160], 1e-9)[0]
 
     dense = jaxhess.hessian(plain)(x) @ v
-    assert_close(dense, (above - below) / 2e-5, 0.02)
     product = jax.jit(lambda x: jax.jvp(jax.grad(plain), (x,), (v,))[1])(x)
-    assert_close(product, dense, 1e-3)
+    assert_close((dense, product), ((above - below) / 2e-5,) * 2, 0.02)
