@@ -17,9 +17,9 @@ from .._problem.problem import (
 from .._problem.stepping import (
     check_derivative_tol,
     forgets,
-    has_only_odes,
     warn_if_out_of_reach,
 )
+from .._problem.terms import has_only_odes
 from .._rules import options
 from .._rules.attach import differentiable
 from .._solve.batches import mesh_of

@@ -19,10 +19,10 @@ from .._problem.problem import (
 )
 from .._problem.stepping import (
     forgets,
-    has_only_odes,
     make_stepping,
 )
 from .._problem.tableaus import tableau_of
+from .._problem.terms import has_only_odes, is_plain
 from .._solve.attempts import Attempt, Run
 from .._solve.failures import HALTED, OK, STEP_CAP
 from .._solve.tape import Tape, reported, solve
@@ -168,7 +168,7 @@ def _with_staged_fields(start: Start) -> Start:
         isinstance(start.terms, diffrax.AbstractTerm) and has_only_odes(start.terms)
     ):
         return start
-    terms = jax.tree.map(staged, start.terms, is_leaf=diffrax_internals.is_plain)
+    terms = jax.tree.map(staged, start.terms, is_leaf=is_plain)
     return start._replace(terms=terms, args=None)
 
 

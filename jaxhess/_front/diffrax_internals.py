@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._problem.flatten import unpack
 from .._problem.own_steps import Start, solver_state
-from .._problem.stepping import has_only_odes
+from .._problem.terms import has_only_odes, is_wrapped
 from .._solve.attempts import Run
 from .._solve.failures import CHATTER, OK, STEP_CAP, STIFF, UNDERFLOW
 
@@ -47,18 +47,13 @@ def _speed(term: Any, t: Array) -> PyTree:
     return jax.jvp(lambda end: term.contr(t, end), (t,), (jnp.ones_like(t),))[1]
 
 
-def is_plain(x: Any) -> bool:
-    wrapper = isinstance(x, diffrax.MultiTerm) or _is_wrapped(x)
-    return isinstance(x, diffrax.AbstractTerm) and not wrapper
-
-
 def sub_saves(saveat: diffrax.SaveAt) -> list[diffrax.SubSaveAt]:
     return jax.tree.leaves(saveat.subs, is_leaf=_is_sub)
 
 
 def direction(terms: PyTree) -> Array:
     """±1: the user's time over the loop's."""
-    wrapped = jax.tree.leaves(terms, is_leaf=_is_wrapped)
+    wrapped = jax.tree.leaves(terms, is_leaf=is_wrapped)
     return wrapped[0].direction
 
 
@@ -130,10 +125,6 @@ def _result(run: Run) -> diffrax.RESULTS:
 def as_success(state: Any) -> Any:
     """Keep `diffeqsolve` from raising, whatever its `throw`."""
     return _set(state, result=diffrax.RESULTS.successful)
-
-
-def _is_wrapped(x: Any) -> bool:
-    return type(x).__name__ == "WrapTerm"
 
 
 def _is_sub(x: Any) -> bool:

@@ -16,6 +16,7 @@ from .._tracing.closures import Traced, trace
 from .flatten import pack, shapes_of, unpack
 from .own_steps import Start
 from .per_state import per_state
+from .terms import has_only_odes
 
 # The smallest relative tolerance, in rounding units.
 _FINEST = 4
@@ -216,18 +217,6 @@ def forgets(solver: Any) -> bool:
         return forgets(solver.solver)
     plain = diffrax.AbstractRungeKutta, diffrax.Euler, diffrax.ImplicitEuler
     return hasattr(solver, "rosenbrock") or isinstance(solver, plain)
-
-
-def has_only_odes(terms: PyTree) -> bool:
-    """Whether the terms are a vector field, with no control path."""
-
-    def is_term(node: Any) -> bool:
-        return isinstance(node, diffrax.AbstractTerm) and not (
-            isinstance(node, diffrax.MultiTerm) or hasattr(node, "direction")
-        )
-
-    found = filter(is_term, jax.tree.leaves(terms, is_leaf=is_term))
-    return all(isinstance(term, diffrax.ODETerm) for term in found)
 
 
 def _epsilon(y0: PyTree) -> float:

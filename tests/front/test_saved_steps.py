@@ -67,6 +67,23 @@ def test_the_hessian_is_that_of_stock_diffrax(fn, tol):
     assert_close(ours(X), stock(X), tol)
 
 
+def test_a_control_term_with_a_direction_is_not_taken_for_a_wrapper():
+    class Doubled(diffrax.AbstractTerm):
+        direction: float = 2.0
+
+        def vf(self, t, y, args):
+            return jnp.ones_like(y)
+
+        def contr(self, t0, t1, **_):
+            return self.direction * (t1**3 - t0**3)
+
+        def prod(self, vf, control):
+            return vf * control
+
+    end = solve(X, jaxhess.HessianAdjoint(), diffrax.Heun(), 1.0, term=Doubled())
+    assert_close(end.ys[0], X[0] + 14, 1e-12)
+
+
 def test_dense_output_of_steps_at_the_edge_of_stability():
     def middle(k):
         term = diffrax.ODETerm(lambda t, y, _: 200 * (k - y))
