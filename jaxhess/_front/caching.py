@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._problem.flatten import shapes_of
 from .._rules import options
+from .._tracing.host import waited_for, with_named_errors
 from .._tracing.narrowing import narrowed
 from .._tracing.programs import Program, stage
 
@@ -28,9 +29,10 @@ def call_compiled(fn: Callable[..., Any], *args: Any) -> Any:
     return _run(program, arrays)
 
 
+@waited_for
 @eqx.filter_jit
 def _run(program: Program, arrays: list[Array]) -> Any:
-    return program(arrays)
+    return with_named_errors(program, arrays)
 
 
 def _under_jit() -> bool:

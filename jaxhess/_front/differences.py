@@ -1,6 +1,5 @@
 """Central differences of a gradient, for `method="fd"`, and whether to trust them."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._problem.flatten import select
 from .._rules import options
+from .._solve.failures import warn_if
 
 _SMALL, _FURTHER = 0.1, 8
 _MESSAGE = (
@@ -51,8 +51,7 @@ def central_difference(
     floors = jnp.array([root, 0], lengths.dtype)
     nothing = _Difference(jnp.full_like(here, jnp.nan), jnp.full_like(size, jnp.inf))
     best, _ = jax.lax.scan(attempt, nothing, jnp.column_stack([lengths, floors]))
-    rough = eqxi.unvmap_any((best.bend > most) & jnp.isfinite(here).all())
-    jax.lax.cond(rough, lambda: jax.debug.callback(_warn), lambda: None)
+    warn_if((best.bend > most) & jnp.isfinite(here).all(), _MESSAGE)
     return best.column
 
 
@@ -78,7 +77,3 @@ def _difference(
     flat = (above == below).all() & (here == 0).all()
     bend = jnp.where(flat, 0, jnp.nan_to_num(bend, nan=jnp.inf))
     return _Difference((above - below) / (2 * step), jax.lax.stop_gradient(bend))
-
-
-def _warn() -> None:
-    warnings.warn(_MESSAGE, stacklevel=1)

@@ -33,6 +33,7 @@ from .._rules import options
 from .._rules.attach import differentiable
 from .._solve.failures import raise_if
 from .._solve.tape import Tape, reported, solve
+from .._tracing.host import waited_for
 from .._tracing.programs import Program
 from .caching import call_compiled, is_stock, stage_field, with_few_parameters
 from .meshes import mesh_advice
@@ -211,7 +212,8 @@ def _solve(
     return problem, reported(problem, tape)
 
 
-_solved, _traced_and_solved = eqx.filter_jit(_solve), partial(call_compiled, _solve)
+_solved = waited_for(eqx.filter_jit(_solve))
+_traced_and_solved = partial(call_compiled, _solve)
 
 
 def _first_end(problem: Problem) -> Float[Array, ""]:

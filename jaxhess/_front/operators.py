@@ -7,6 +7,7 @@ import jax
 import lineax as lx
 from jaxtyping import Array, Float, PyTree
 
+from .._tracing.host import waited_for
 from .._tracing.programs import stage
 from .caching import call_compiled
 from .vectors import Coordinates, OfVector, vectorise
@@ -51,6 +52,7 @@ class _OnTrees(eqx.Module):
     product: Callable[[Array], Array]
     coordinates: Coordinates = eqx.field(static=True)
 
+    @waited_for
     @eqx.filter_jit
     def _multiply(self, vector: Array) -> PyTree:
         return self.coordinates.unflatten(self.product(vector))

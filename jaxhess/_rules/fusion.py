@@ -14,6 +14,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .._problem.flatten import shapes_of
+from .._tracing.host import waited_for
 from .form import Layout, without_zeros
 
 Sum = Callable[..., list[Array]]
@@ -61,7 +62,7 @@ def _batch(operands: Any, axes: Any, *, apart: Sum, layout: Layout, **_: Sum) ->
     return outputs, [0] * len(outputs)
 
 
-_fused_p.def_impl(_evaluate)
+_fused_p.def_impl(waited_for(_evaluate))
 _fused_p.def_abstract_eval(lambda *_, layout, **__: layout.avals)
 mlir.register_lowering(_fused_p, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_fused_p] = _jvp

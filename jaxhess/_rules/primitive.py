@@ -24,6 +24,7 @@ from .._solve.contacts import warn_of_contacts
 from .._solve.failures import report_steepness
 from .._solve.sunken import warn_if_leaned_on, warn_if_sunken
 from .._solve.tape import Tape, until_sliding
+from .._tracing.host import waited_for
 from .evaluate import evaluate, evaluate_with_gradient, has_own_sweep
 from .form import Form, Layout, split, without_zeros
 from .fusion import fused
@@ -153,7 +154,7 @@ def _batch(operands: Any, axes: Any, *, layout: Layout) -> tuple[Any, Any]:
     return outputs, [0] * len(outputs)
 
 
-_form_p.def_impl(_implementation)
+_form_p.def_impl(waited_for(_implementation))
 _form_p.def_abstract_eval(lambda *_, layout: layout.avals)
 mlir.register_lowering(_form_p, mlir.lower_fun(_implementation, multiple_results=True))
 ad.primitive_jvps[_form_p] = _jvp

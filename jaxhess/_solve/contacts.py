@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._problem.problem import Problem
 from .._tracing.branches import FEW_KINKS, Reading, branches_of
+from .._tracing.host import on_host
 from .._tracing.kernels import in_one_kernel
 from .._tracing.kinks import KinkWarning
 from .._tracing.sites import STATE
@@ -97,16 +98,18 @@ def warn_of_contacts(problem: Problem, contacts: Contacts | None, order: int) ->
     times, entries = contacts.times[..., kinds], contacts.entries[..., kinds]
     matters = times <= problem.inputs.ts[..., -1:]
     times = jnp.where(matters, problem.stepping.direction[..., None] * times, jnp.nan)
-
-    def warn(times: np.ndarray, entries: np.ndarray) -> None:
-        for place in np.argwhere(np.isfinite(times))[:1]:
-            entry = np.broadcast_to(entries, times.shape)[*place]
-            name = names[entry] if entry < len(names) else "an event's condition"
-            message = _MESSAGES[int(kinds[place[-1]])].format(name, times[*place])
-            warnings.warn(f"jaxhess: {message}", KinkWarning, stacklevel=1)
-
-    report = partial(jax.debug.callback, warn, times, entries)
+    report = partial(on_host, partial(_warn, names, kinds.tolist()), times, entries)
     jax.lax.cond(eqxi.unvmap_any(matters.any()), report, lambda: None)
+
+
+def _warn(
+    names: list[str], kinds: list[int], times: np.ndarray, entries: np.ndarray
+) -> None:
+    for place in np.argwhere(np.isfinite(times))[:1]:
+        entry = np.broadcast_to(entries, times.shape)[*place]
+        name = names[entry] if entry < len(names) else "an event's condition"
+        message = _MESSAGES[kinds[place[-1]]].format(name, times[*place])
+        warnings.warn(f"jaxhess: {message}", KinkWarning, stacklevel=1)
 
 
 def _watched(problem: Problem) -> tuple[int, ...]:

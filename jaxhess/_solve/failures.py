@@ -4,6 +4,7 @@ import dataclasses
 import logging
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._problem.problem import Problem
+from .._tracing.host import on_host, with_named_errors
 from .._tracing.kinks import switch_names
 from .batches import for_leaf, mesh_of
 
@@ -143,13 +145,13 @@ def report_steepness(
 
 def warn_if(condition: Array, message: str) -> None:
     """Warn when the program runs, if the condition holds in any lane."""
-
-    def warn(holds: Array) -> None:
-        if holds:
-            warnings.warn(message, stacklevel=1)
-
     holds = eqxi.unvmap_any(condition.any())
-    jax.lax.cond(holds, lambda: jax.debug.callback(warn, holds), lambda: None)
+    jax.lax.cond(holds, lambda: on_host(partial(_warn, message), holds), lambda: None)
+
+
+def _warn(message: str, holds: np.ndarray) -> None:
+    if holds:
+        warnings.warn(message, stacklevel=1)
 
 
 def raise_if(
@@ -163,7 +165,7 @@ def raise_if(
     # One flag for the whole batch, since devices gather whatever is checked.
     alarm, index = eqxi.unvmap_any(condition), eqxi.unvmap_max(jnp.int32(index))
     if mesh_of(inputs) is None:
-        return eqx.branched_error_if(alarm, alarm, index, messages)
+        return with_named_errors(eqx.branched_error_if, alarm, alarm, index, messages)
 
     def log(index: np.ndarray) -> np.bool:
         logging.getLogger("jaxhess").error(

@@ -11,6 +11,7 @@ from matfree import decomp
 
 from .._front.operators import hessian_operator
 from .._front.vectors import OfVector
+from .._tracing.host import waited_for
 from .eigen import SAFETY, Eigen, coarsest_rounding, other_tolerances
 
 Which = Literal["magnitude", "largest", "smallest", "both"]
@@ -57,6 +58,7 @@ class _Ritz(NamedTuple):
     images: Float[Array, "probes size"]
 
 
+@waited_for
 @eqx.filter_jit
 def _ritz_pairs(
     operator: lx.AbstractLinearOperator,
@@ -88,6 +90,7 @@ def _ritz_pairs(
     return _Ritz(unit, values[chosen], rows, left, floor, probes, probed / unit)
 
 
+@waited_for
 @eqx.filter_jit
 def _judge(other: lx.AbstractLinearOperator, ritz: _Ritz) -> tuple[Eigen, Array, Array]:
     images = jax.lax.map(other.mv, jnp.vstack([ritz.rows, ritz.probes])) / ritz.unit
