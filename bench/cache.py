@@ -9,7 +9,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 RESULTS = Path(__file__).parent / "results"
-_SOURCES = "cases kinetics networks reference solves workloads"
+_SOURCES = "cases kinetics networks reactions reference solves workloads"
 
 
 def cached(name: str, compute: Callable[[], T]) -> T:

@@ -4,13 +4,13 @@ HIRES and POLLU are from the Bari test set, and the Brusselator from Hairer and 
 Solving Ordinary Differential Equations II. The signalling network is our own.
 """
 
-import math
 from collections.abc import Callable, Sequence
 
 import diffrax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+from reactions import AT_REST, SIGNALLING, network
 from workloads import Workload
 
 Field = Callable[[Array, Array, PyTree], Array]
@@ -53,28 +53,8 @@ def hires() -> Workload:
 
 
 def _network(scheme: str, start: dict[str, float], volume: float = 1) -> tuple:
-    """The field, y0 and rates of lines such as `A B > C: rate`, scalar by scalar.
-
-    A second number is a Michaelis constant, by which the first reactant saturates.
-    """
-    lines = [line.split(":") for line in scheme.split(",")]
-    sides = [[side.split() for side in line[0].split(">")] for line in lines]
-    constants = [[float(x) for x in line[1].split()] for line in lines]
-    names = list(dict.fromkeys(name for used, made in sides for name in used + made))
-
-    def field(y: Array, t: Array, k: Array) -> Array:
-        level, rates = dict(zip(names, y, strict=True)), iter(k)
-        change = dict.fromkeys(names, 0.0)
-        for (used, made), own in zip(sides, constants, strict=True):
-            flux = math.prod((level[x] for x in used), start=volume * next(rates))
-            if len(own) == 2:
-                flux /= next(rates) + level[used[0]]
-            for sign, side in ((-1, used), (1, made)):
-                for name in side:
-                    change[name] += sign * flux / volume
-        return jnp.stack(list(change.values()))
-
-    return field, [start.get(name, 0.0) for name in names], np.hstack(constants)
+    field, y0, rates = network(scheme, start, volume)
+    return lambda y, t, k: jnp.stack(field(y, t, k)), y0, rates
 
 
 def pollu() -> Workload:
@@ -94,15 +74,7 @@ def pollu() -> Workload:
 
 def signalling() -> Workload:
     """A receptor, three kinases with their phosphatases, and feedback by a gene."""
-    scheme = """
-    L R > LR: 200, LR > L R: 20, LR > Rin: .1, Rin > R Lin: .05,
-    LR A > LRA: 900, LRA > LR A: 300, LRA > LR Ap: 6, Ap PA > PAA: 700, PAA > A PA: 3,
-    Ap B > ApB: 1500, ApB > Ap B: 400, ApB > Ap Bp: 4, Bp PB > PBB: 500, PBB > B PB: 2,
-    Bp C > BpC: 2000, BpC > Bp C: 600, BpC > Bp Cp: 5, Cp PC > PCC: 800, PCC > C PC: 1,
-    Cp > Cn: .4, Cn > Cp: .2, Cn > Cn M: .3 .2, M > : .1, M > M F: .2, F > Fx: .08 .3,
-    F LR > FLR: 300, FLR > F LR: 30, Lin > : .02"""
-    start = {"L": 1, "R": 0.5, "A": 1, "B": 1, "C": 1, "PA": 0.3, "PB": 0.4, "PC": 0.5}
-    field, y0, rates = _network(scheme, start, volume=1.4)
+    field, y0, rates = _network(SIGNALLING, AT_REST, volume=1.4)
     return _fit(field, y0, np.linspace(3, 60, 20), rates)
 
 

@@ -8,20 +8,36 @@ from ._front.operators import hessian_operator, hvp
 from ._front.overrides import override
 from ._front.rodas import Rodas5P
 from ._tracing.kinks import KinkWarning
-from .curvature.spectrum import spectrum
-from .fitting.laplace import LaplaceWarning, laplace
+from ._version import __version__
+from .curvature.spectrum import Spectrum, spectrum
+from .fitting.fit import fit, least_squares
+from .fitting.laplace import Laplace, LaplaceWarning, laplace
+from .fitting.messages import FitWarning
+from .fitting.profiles import Profile
+from .fitting.results import Fit, LeastSquaresFit, Minimum, Prediction
 
 __all__ = [
+    "Fit",
+    "FitWarning",
     "HessianAdjoint",
     "KinkWarning",
+    "Laplace",
     "LaplaceWarning",
+    "LeastSquaresFit",
+    "Minimum",
+    "Prediction",
+    "Profile",
     "Rodas5P",
+    "Spectrum",
+    "__version__",
     "check",
+    "fit",
     "gauss_newton",
     "hessian",
     "hessian_operator",
     "hvp",
     "laplace",
+    "least_squares",
     "odeint",
     "optim",
     "orbits",

@@ -11,6 +11,7 @@ PACKAGE = Path(__file__).parents[1] / "jaxhess"
 # Lowest first. Each imports only from itself and from those before it.
 CORE = ["_tracing", "_problem", "_solve", "_derivatives", "_rules", "_front"]
 TOOLS = [
+    "_version",
     "_tables",
     "_tight_options",
     "curvature",

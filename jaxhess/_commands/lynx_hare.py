@@ -4,15 +4,13 @@ The counts, in thousands for 1900 to 1920, are from Hewitt (1921). The model is 
 Carpenter's Stan case study, and the published posterior is posteriordb's.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from .. import optim
 from .._front.odeint import odeint
-from ..fitting.laplace import laplace
+from ..fitting import fit as fitting
 
 # fmt: off
 HARE = (30.0, 47.2, 70.2, 77.4, 36.3, 20.6, 18.1, 21.4, 22.0, 25.4, 27.1,
@@ -56,15 +54,5 @@ def negative_log_posterior(x: Float[Array, " 8"]) -> Float[Array, ""]:
 
 def fit() -> tuple[Float[Array, " 8"], Float[Array, " 8"]]:
     """The posterior's mode, and Laplace's standard errors."""
-    optimiser, x = optim.trust_region(), jnp.log(jnp.array(GUESS))
-    state, evaluate = (
-        optimiser.init(x),
-        jax.jit(jax.value_and_grad(negative_log_posterior)),
-    )
-    for _ in range(15):
-        value, grad = evaluate(x)
-        step, state = optimiser.update(
-            grad, state, x, value=value, grad=grad, value_fn=negative_log_posterior
-        )
-        x = jax.tree.map(jnp.add, x, step)
-    return jnp.exp(x), jnp.exp(x) * laplace(negative_log_posterior, x).stderr
+    found = fitting.fit(negative_log_posterior, np.log(GUESS))
+    return jnp.exp(found.x), jnp.exp(found.x) * found.stderr

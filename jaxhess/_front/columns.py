@@ -56,7 +56,7 @@ def derivatives(
     else:
         slopes, column, aux = jax.linearize(jacobian, x, has_aux=True)
     _refuse_if_too_large(slopes.size * x.size)
-    columns = partial(_columns, jax.jit(column), x, chunk_size, slopes.size)
+    columns = partial(chunked_columns, jax.jit(column), x, chunk_size, slopes.size)
     if sharding is None:
         return aux, slopes, _symmetrised(columns(jnp.arange(x.size)))
     hessian = _symmetrised(on_each_device(columns, x.size, sharding))
@@ -77,7 +77,7 @@ def _refuse_if_too_large(entries: int) -> None:
         )
 
 
-def _columns(
+def chunked_columns(
     column: Column, x: Array, chunk_size: int | None, entries_each: int, indices: Array
 ) -> Inexact[Array, "indices outputs inputs"]:
     if chunk_size is None:

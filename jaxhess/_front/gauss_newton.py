@@ -91,16 +91,17 @@ def _linearise(model: OfVector, loss: Scalar, point: Array) -> tuple[Linear, Lin
     return push, jax.linearize(slope, flat)[1]
 
 
-def _columns(
-    push: Linear, bend: Linear, point: Array
-) -> Float[Array, "inputs outputs"]:
+def jacobian_rows(push: Linear, point: Array) -> Float[Array, "inputs outputs"]:
     """Jᵀ, by whichever mode takes fewer directions."""
     outputs = jax.eval_shape(push, point)
     if point.size <= outputs.size:
-        columns = jax.vmap(push)(jnp.eye(point.size, dtype=point.dtype))
-    else:
-        units = jnp.eye(outputs.size, dtype=outputs.dtype)
-        columns = jax.vmap(partial(_pull, push, point))(units).T.astype(outputs.dtype)
+        return jax.vmap(push)(jnp.eye(point.size, dtype=point.dtype))
+    units = jnp.eye(outputs.size, dtype=outputs.dtype)
+    return jax.vmap(partial(_pull, push, point))(units).T.astype(outputs.dtype)
+
+
+def _columns(push: Linear, bend: Linear, point: Array) -> Array:
+    columns = jacobian_rows(push, point)
     return with_atol_warning(columns, push, point, bend(columns.sum(axis=0)))
 
 

@@ -145,7 +145,7 @@ def _transform(
                 settings,
                 hessian_only,
             )
-        except _NEEDS_VALUES:
+        except NEEDS_VALUES:
             # Unlike jit, `jax.hessian` lets Python branch on the arguments' values.
             return _differentiate(fun, x, others, kwargs, settings, hessian_only)
 
@@ -225,7 +225,7 @@ def _pair(output: Any) -> tuple[Any, Any]:
     return output[0], output[1]
 
 
-_NEEDS_VALUES = (
+NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,

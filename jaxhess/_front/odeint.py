@@ -37,7 +37,12 @@ from .._tracing.host import waited_for
 from .._tracing.programs import Program
 from .caching import call_compiled, is_stock, stage_field, with_few_parameters
 from .meshes import mesh_advice
-from .overrides import overridden_cap, overridden_controller, overridden_tolerance
+from .overrides import (
+    overridden_cap,
+    overridden_controller,
+    overridden_tolerance,
+    without_dial,
+)
 from .padding import blank_padding, without_padding
 from .trees import with_float_arrays
 
@@ -123,19 +128,22 @@ def odeint(
             jax.ShapeDtypeStruct((), times.dtype),
             args,
         )
-        problem, tape = (_solved if is_stock(solver) else _traced_and_solved)(
-            field,
-            y0,
-            times,
-            list(filter(eqx.is_array, jax.tree.leaves(args))),
-            solver,
-            overridden_controller(controller),
-            overridden_cap(float(mxstep)),
-            overridden_tolerance(check_derivative_tol(derivative_tol)),
-            states,
-            throw,
-        )
-        return _solution(problem.inputs.y0, differentiable(problem, tape), times, y0)
+        controller = overridden_controller(controller)
+        with without_dial():
+            problem, tape = (_solved if is_stock(solver) else _traced_and_solved)(
+                field,
+                y0,
+                times,
+                list(filter(eqx.is_array, jax.tree.leaves(args))),
+                solver,
+                controller,
+                overridden_cap(float(mxstep)),
+                overridden_tolerance(check_derivative_tol(derivative_tol)),
+                states,
+                throw,
+            )
+            ys = differentiable(problem, tape)
+            return _solution(problem.inputs.y0, ys, times, y0)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """`hvp` and `hessian_operator`, for Hessians too large to form."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -46,6 +47,20 @@ def as_operator(
     return lx.FunctionLinearOperator(
         on_trees, coordinates.like, tag, closure_convert=False
     )
+
+
+def on_vectors(
+    curvature: Any, coordinates: Coordinates, x: Array
+) -> lx.AbstractLinearOperator:
+    """A matrix or an operator on the parameters' tree, as an operator on vectors."""
+    if not isinstance(curvature, lx.AbstractLinearOperator):
+        on_trees = lx.PyTreeLinearOperator(curvature, coordinates.like)
+        return lx.MatrixLinearOperator(on_trees.as_matrix().astype(x.dtype))
+
+    def product(v: Array) -> Array:
+        return coordinates.flatten(curvature.mv(coordinates.unflatten(v)), "curvature")
+
+    return lx.FunctionLinearOperator(product, jax.ShapeDtypeStruct(x.shape, x.dtype))
 
 
 class _OnTrees(eqx.Module):

@@ -3,12 +3,14 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from .._rules import options
 
@@ -36,7 +38,7 @@ def override(*, throw: bool = True, tolerance_factor: float = 1.0) -> Iterator[N
 def overridden_controller(
     controller: diffrax.AbstractStepSizeController,
 ) -> diffrax.AbstractStepSizeController:
-    factor = options.current.value.tolerance_factor
+    factor, dial = options.current.value.tolerance_factor, options.current.value.dial
 
     def is_pid(node: object) -> bool:
         return isinstance(node, diffrax.PIDController)
@@ -44,15 +46,20 @@ def overridden_controller(
     def rescale(node: diffrax.PIDController) -> diffrax.PIDController:
         if not is_pid(node):
             return node
-        return eqx.tree_at(
-            lambda pid: (pid.rtol, pid.atol),
-            node,
-            jax.tree.map(lambda x: factor * x, (node.rtol, node.atol)),
-        )
+        rtol, atol = jax.tree.map(lambda x: factor * x, (node.rtol, node.atol))
+        if dial is not None:
+            rtol = jax.tree.map(partial(jnp.maximum, dial.least_rtol), rtol)
+            rtol, atol = jax.tree.map(lambda x: dial.factor * x, (rtol, atol))
+        return eqx.tree_at(lambda pid: (pid.rtol, pid.atol), node, (rtol, atol))
 
-    return (
-        controller if factor == 1 else jax.tree.map(rescale, controller, is_leaf=is_pid)
-    )
+    if factor == 1 and dial is None:
+        return controller
+    return jax.tree.map(rescale, controller, is_leaf=is_pid)
+
+
+def without_dial() -> contextlib.AbstractContextManager[None]:
+    """Once the controller has it, since each new dial has `jit` trace everything again."""
+    return options.changed(dial=None)
 
 
 def overridden_tolerance(tolerance: float | None) -> float | None:

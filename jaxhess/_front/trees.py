@@ -7,22 +7,25 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 
-def split_argument(argument: PyTree, holomorphic: bool) -> tuple[PyTree, PyTree]:
-    """The arrays to differentiate in, and the leaves that are held fixed."""
-
+def floats_and_rest(tree: PyTree) -> tuple[PyTree, PyTree]:
     def is_free(node: Any) -> Any:
         if _is_module(node):
             return jax.tree.map(eqx.is_inexact_array, node)
         return isinstance(node, float | complex) or eqx.is_inexact_array(node)
 
-    free, fixed = eqx.partition(
-        argument, jax.tree.map(is_free, argument, is_leaf=_is_module)
-    )
-    free = jax.tree.map(jnp.asarray, free)
+    return eqx.partition(tree, jax.tree.map(is_free, tree, is_leaf=_is_module))
+
+
+def split_argument(argument: PyTree, holomorphic: bool) -> tuple[PyTree, PyTree]:
+    """The arrays to differentiate in, and the leaves that are held fixed."""
+    free, fixed = floats_and_rest(argument)
+    # With a dtype of its own, a Python float shares the compiled code of an array.
+    free = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), free)
     kind = jnp.complexfloating if holomorphic else jnp.floating
     # Keys and counters are held fixed, unless there is nothing else.
     integers = (
@@ -50,6 +53,16 @@ def with_float_arrays(tree: PyTree) -> PyTree:
         tree,
         is_leaf=_is_module,
     )
+
+
+def with_integers_as_floats(tree: PyTree) -> PyTree:
+    """For a guess such as `{"V": 20}`. Those inside modules stay, as do keys."""
+
+    def convert(x: Any) -> Any:
+        signed = eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.signedinteger)
+        return np.asarray(x, float) if signed or type(x) is int else x
+
+    return jax.tree.map(convert, tree, is_leaf=_is_module)
 
 
 def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:

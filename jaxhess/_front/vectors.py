@@ -39,13 +39,13 @@ class Coordinates:
         """The tree, with None for the leaves that are held fixed."""
         return unpack(vector, self.like)
 
-    def name(self, index: int) -> str:
+    def name(self, index: int, root: str = "x") -> str:
         """An entry's name, such as "layers[0].weight[1, 2]"."""
         for path, leaf in jax.tree.leaves_with_path(self.like):
             if index < math.prod(leaf.shape):
                 place = [int(i) for i in np.unravel_index(index, leaf.shape)]
                 name = "".join(map(_key, path)) + (str(place) if place else "")
-                return name[1:] if name.startswith(".") else f"x{name}"
+                return name[1:] if name.startswith(".") else root + name
             index -= math.prod(leaf.shape)
         raise IndexError(index)
 

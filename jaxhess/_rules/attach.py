@@ -25,7 +25,7 @@ _UNDECLARED = (
 
 def differentiable(problem: Problem, tape: Tape) -> Float[Array, "outputs dim"]:
     """The tape's outputs. It is not jitted, so that every call may warn of kinks."""
-    chosen = options.current.value
+    chosen = options.current.value._replace(dial=None)
     forget_warnings(problem.field)
     problem = with_atol_cap(problem, tape.ys)
     if chosen.measure_drift:

@@ -1,5 +1,6 @@
 """Options on their way from a front door to the solves inside a user's function."""
 
+import dataclasses
 from contextlib import AbstractContextManager
 from typing import Any, Literal, NamedTuple
 
@@ -8,12 +9,21 @@ import jax
 Method = Literal["auto", "dp", "fwd_rev", "rev_fwd", "bp2", "stacked", "fd"]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dial:
+    """Traced numbers, by which one compiled program solves at several tolerances."""
+
+    factor: Any
+    least_rtol: Any
+
+
 class Options(NamedTuple):
     method: Method = "auto"
     flow_curvature: bool = True
     may_throw: bool = True
     """False makes every solve give NaN on failure, for trial points."""
     tolerance_factor: float = 1.0
+    dial: Dial | None = None
     most_steps: int | None = None
     """A cap on every solve, for trial points that may be far away."""
     measure_drift: bool = False

@@ -5,11 +5,12 @@ calls instead, which hold only a digest of what they say. Lowering precedes ever
 at the cache, and tells this process what the digest stands for.
 """
 
+import contextlib
 import contextvars
 import ctypes
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial, wraps
 from typing import Any
 
@@ -25,6 +26,8 @@ from . import foreign
 from .fingerprints import Keyed
 
 _waiting = contextvars.ContextVar("waiting", default=False)
+# No context variable, since programs run on other threads.
+_muting: list[None] = []
 
 _report_p = Primitive("jaxhess_report")
 _report_p.multiple_results = True
@@ -33,7 +36,18 @@ _report_p.multiple_results = True
 def on_host(fn: partial[None], *arrays: Array) -> None:
     """As `jax.debug.callback`. The `repr` of `fn`'s arguments must say all of them."""
     name = repr((fn.func.__qualname__, fn.args))
-    _report_p.bind(*jax.lax.stop_gradient(arrays), call=Keyed(name, fn), results=())
+    call = Keyed(name, lambda *arrays: None if _muting else fn(*arrays))
+    _report_p.bind(*jax.lax.stop_gradient(arrays), call=call, results=())
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Drop what running programs warn of. Warnings from tracing still come."""
+    _muting.append(None)
+    try:
+        yield
+    finally:
+        _muting.pop()
 
 
 def waited_for(fn: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,1 +1,1 @@
-"""Error bars for fitted parameters."""
+"""Fits, and error bars for fitted parameters."""

@@ -1,9 +1,7 @@
 """`laplace`: error bars from the Hessian of a negative log-likelihood."""
 
-import math
 import warnings
 from collections.abc import Callable
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -11,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._front.trees import with_integers_as_floats
 from .._front.vectors import Coordinates, vectorise
 from .._tables import Table, Tabular, is_traced
 from ..curvature.eigen import Expansion, expand
+from .gaussian import gaussian
 
-# A point is stationary if Newton's step from it is within so many standard errors.
-_STATIONARY = 0.01
 _MOST_NAMES = 8
+WRONG_SIGN = "If the function is a log-likelihood, it needs a minus sign."
 
 
 class LaplaceWarning(UserWarning):
@@ -43,6 +42,7 @@ class Laplace(Tabular):
     _softest_shares: Float[Array, " size"]
     """Each parameter's part in that direction, whatever its units."""
     _softest_curvature: Float[Array, ""]
+    _concave: Bool[Array, ""]
     _coordinates: Coordinates = eqx.field(static=True)
 
     @property
@@ -85,9 +85,10 @@ def laplace(nll: Callable[[PyTree], Float[Array, ""]], x: PyTree) -> Laplace:
     Returns:
         A result with `stderr`, `covariance`, `correlation` and `log_evidence`.
     """
-    flat_nll, point = vectorise(nll, x)
+    has_floats = any(map(eqx.is_inexact_array_like, jax.tree.leaves(x)))
+    flat_nll, point = vectorise(nll, x if has_floats else with_integers_as_floats(x))
     expansion = expand(flat_nll, point)
-    result = _gaussian(point, expansion, flat_nll.coordinates)
+    result = _laplace(point, expansion, flat_nll.coordinates)
     if is_traced(result.log_evidence):
         jax.debug.callback(_warn_of_faults, result)
     else:
@@ -95,44 +96,11 @@ def laplace(nll: Callable[[PyTree], Float[Array, ""]], x: PyTree) -> Laplace:
     return result
 
 
-@partial(jax.jit, static_argnames="coordinates")
-def _gaussian(point: Array, expansion: Expansion, coordinates: Coordinates) -> Laplace:
-    value, _, _, _, scale, gradient, (values, vectors, errors) = expansion
-    positive = values > errors
-    weights = jnp.where(positive, jnp.where(positive, values, 1) ** -0.5, 0)
-    root = vectors * weights[None]
-    covariance = jnp.matmul(root, root.T, precision="highest")
-    spread = jnp.sqrt(jnp.diag(covariance))
-    # The other directions add at least this variance, even at their stiffest.
-    determined = vectors**2 @ jnp.where(positive, 0, 1 / errors) < spread**2
-    pairs = determined[:, None] & determined[None]
-    stderr = jnp.where(determined, spread / scale, jnp.inf)
-    correlation = jnp.clip(covariance / spread[None] / spread[:, None], -1, 1)
-    covariance = jnp.where(pairs, covariance / scale[None] / scale[:, None], jnp.nan)
-    diagonal = jnp.diag_indices(point.size)
-
-    stiffness = jnp.maximum(jnp.abs(values), errors)
-    distance = jnp.sqrt(jnp.sum((gradient @ vectors) ** 2 / stiffness))
-    log_determinant = jnp.log(stiffness).sum() + 2 * jnp.log(scale).sum()
-    log_volume = (point.size * math.log(2 * math.pi) - log_determinant) / 2
-    softest = vectors[:, 0] / scale
-    peak = jnp.abs(softest).max()
-    length = peak * jnp.linalg.norm(softest / peak)
-    return Laplace(
-        stderr=coordinates.unflatten(stderr),
-        covariance=covariance.at[diagonal].set(stderr**2),
-        correlation=jnp.where(pairs, correlation.at[diagonal].set(1), jnp.nan),
-        log_evidence=jnp.where(positive.all(), log_volume - value, jnp.nan),
-        stationary=distance <= _STATIONARY,
-        indefinite=(values < -errors).any(),
-        singular=(jnp.abs(values) <= errors).any(),
-        _point=point,
-        _distance=distance,
-        _softest=softest / length,
-        _softest_shares=jnp.abs(vectors[:, 0]),
-        _softest_curvature=values[0] / length / length,
-        _coordinates=coordinates,
-    )
+@eqx.filter_jit
+def _laplace(point: Array, expansion: Expansion, coordinates: Coordinates) -> Laplace:
+    fields = gaussian(expansion)
+    fields["stderr"] = coordinates.unflatten(fields["stderr"])
+    return Laplace(**fields, _point=point, _coordinates=coordinates)
 
 
 def _warn_of_faults(result: Laplace) -> None:
@@ -147,7 +115,10 @@ def _faults(result: Laplace) -> list[str]:
     if np.isnan(result._distance) or (
         definite and not np.isfinite(result.log_evidence)
     ):
-        return ["The function or its derivatives are not finite here. Check the solve."]
+        return [
+            "The function or its derivatives are not finite here. Check the solve, and "
+            "look for NaN in the data."
+        ]
     if not result.stationary:
         faults.append(
             "The point is not stationary: Newton's step from it is "
@@ -156,19 +127,23 @@ def _faults(result: Laplace) -> list[str]:
     if result.indefinite:
         faults.append(
             "The Hessian is indefinite, so the point is not a minimum: its curvature "
-            f"is {result._softest_curvature:.3g} along {_softest(result)}."
+            f"is {result._softest_curvature:.3g} along {softest(result)}."
         )
+        faults += [WRONG_SIGN] * bool(result._concave)
     elif result.singular:
-        faults.append(f"The Hessian is singular: it is flat along {_softest(result)}.")
+        faults.append(f"The Hessian is singular: it is flat along {softest(result)}.")
     if names := result.undetermined:
-        more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
         remedy = " Fix one of them, or add data or a prior." * bool(result.singular)
-        listed = ", ".join(names[:_MOST_NAMES])
-        faults.append(f"The data do not determine {listed}{more}.{remedy}")
+        faults.append(f"The data do not determine {listed(names)}.{remedy}")
     return faults
 
 
-def _softest(result: Laplace) -> str:
+def listed(names: tuple[str, ...]) -> str:
+    more = f" and {len(names) - _MOST_NAMES} more" * (len(names) > _MOST_NAMES)
+    return ", ".join(names[:_MOST_NAMES]) + more
+
+
+def softest(result: Laplace) -> str:
     """The direction's largest terms, as in "+0.71 a -0.71 b"."""
     v, shares = np.asarray(result._softest), np.asarray(result._softest_shares)
     largest = np.argsort(-shares.round(3), kind="stable")[:_MOST_NAMES]

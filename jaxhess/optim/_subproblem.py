@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from ..curvature.eigen import rounding
+from ..curvature.namespaces import namespace, repeat
 
 Vector = Float[Array, " size"]
 Plan = Callable[[Float[Array, ""]], tuple[Vector, Float[Array, ""]]]
@@ -25,7 +26,7 @@ def dense_plan(matrix: Float[Array, "size size"], gradient: Vector) -> Plan:
     """
     # If the Hessian's pass failed, the gradient still gives a direction.
     matrix = jnp.where(jnp.isfinite(matrix).all(), matrix, 0)
-    exact, eps = _exact_plan(matrix, gradient), jnp.finfo(matrix.dtype).eps
+    exact, eps = exact_plan(matrix, gradient), jnp.finfo(matrix.dtype).eps
 
     def plan(radius: Array) -> tuple[Vector, Array]:
         rival = truncated_plan(matrix.dot, gradient, radius, 16 * eps, _RIVAL_PRODUCTS)
@@ -38,24 +39,25 @@ def dense_plan(matrix: Float[Array, "size size"], gradient: Vector) -> Plan:
     return plan
 
 
-def _exact_plan(matrix: Array, gradient: Vector) -> Callable[[Array], Vector]:
+def exact_plan(matrix: Array, gradient: Vector) -> Callable[[Array], Vector]:
     """The model's global minimum, s = −(H + νI)⁻¹g, in H's eigenvectors."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    xp = namespace(matrix)
+    values, vectors = xp.linalg.eigh(matrix)
     # Noise must not send a step far along a flat direction.
-    eps = float(jnp.finfo(values.dtype).eps)
-    weak = eps**0.5 * jnp.abs(values).max()
-    trusted = jnp.where(values > -weak, jnp.abs(values), values)
-    trusted = jnp.where(
-        jnp.abs(values) <= rounding(values, values.size, eps), weak, trusted
+    eps = float(xp.finfo(values.dtype).eps)
+    weak = eps**0.5 * xp.abs(values).max()
+    trusted = xp.where(values > -weak, xp.abs(values), values)
+    trusted = xp.where(
+        xp.abs(values) <= rounding(values, values.size, eps), weak, trusted
     )
-    lowest, slopes = jnp.minimum(trusted[0], 0), gradient @ vectors
+    lowest, slopes = xp.minimum(trusted[0], 0), gradient @ vectors
 
     def plan(radius: Array) -> Vector:
         s = _within_unit_ball(trusted - lowest, slopes / radius)
         # At a saddle, the gradient may have no part along the falling direction.
-        room = jnp.sqrt(jnp.maximum(1 - s[1:] @ s[1:], 0))
-        s = radius * s.at[0].set(jnp.where(lowest < 0, jnp.copysign(room, s[0]), s[0]))
-        return vectors @ s
+        room = xp.sqrt(xp.maximum(1 - s[1:] @ s[1:], 0))
+        first = xp.where(lowest < 0, xp.copysign(room, s[0]), s[0])
+        return vectors @ (radius * xp.append(first, s[1:]))
 
     return plan
 
@@ -65,21 +67,22 @@ def _within_unit_ball(curvatures: Vector, slopes: Vector) -> Vector:
 
     1/length is concave in ν, so Newton's iteration climbs to the root from below.
     """
-    tiny = jnp.finfo(slopes.dtype).tiny
+    xp = namespace(slopes)
+    tiny = xp.finfo(slopes.dtype).tiny
 
     def step(shift: Array) -> tuple[Vector, Vector]:
-        shifted = jnp.maximum(curvatures + shift, tiny)
+        shifted = xp.maximum(curvatures + shift, tiny)
         return -slopes / shifted, shifted
 
-    def climb(_: int, shift: Array) -> Array:
+    def climb(shift: Array) -> Array:
         s, shifted = step(shift)
-        length = jnp.linalg.norm(s)
-        rise = (length - 1) * length**2 / jnp.sum(s**2 / shifted)
-        return shift + jnp.where(length > 1, rise, 0)
+        length = xp.linalg.norm(s)
+        rise = (length - 1) * length**2 / xp.sum(s**2 / shifted)
+        return shift + xp.where(length > 1, rise, 0)
 
-    below = jnp.max(jnp.abs(slopes) - curvatures, initial=0)
-    s, _ = step(jax.lax.fori_loop(0, 16, climb, below))
-    return s / jnp.maximum(jnp.linalg.norm(s), 1)
+    below = xp.max(xp.abs(slopes) - curvatures, initial=0)
+    s, _ = step(repeat(16, climb, below))
+    return s / xp.maximum(xp.linalg.norm(s), 1)
 
 
 class _Iterate(NamedTuple):

@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._front.caching import call_compiled
 from .._front.hessian import hessian
-from .._front.operators import hessian_operator
+from .._front.operators import hessian_operator, on_vectors
 from .._front.overrides import override
 from .._front.trees import with_float_arrays
-from .._front.vectors import Coordinates, vectorise
+from .._front.vectors import vectorise
 from ._radius_search import search
 from ._subproblem import Plan, Vector, dense_plan, truncated_plan
 
@@ -157,7 +157,7 @@ def _update(
         if curvature is None:
             operator = method.exact(fun, x)
         else:
-            operator = _on_vectors(curvature(fun.tree(x)), fun.coordinates, x)
+            operator = on_vectors(curvature(fun.tree(x)), fun.coordinates, x)
         plan = method.plan(operator, updates, state.radius)
         trial = search(fun, x, value, gradient, plan, state.radius)
     step, grad = map(fun.coordinates.unflatten, (trial.step, trial.gradient))
@@ -180,17 +180,3 @@ def _with_extras(fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[...
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values()):
         extras = {name: extras[name] for name in list(takes)[1:] if name in extras}
     return eqx.Partial(fn, **with_float_arrays(extras))
-
-
-def _on_vectors(
-    curvature: Any, coordinates: Coordinates, x: Vector
-) -> lx.AbstractLinearOperator:
-    """A matrix or an operator on the parameters' tree, as an operator on vectors."""
-    if not isinstance(curvature, lx.AbstractLinearOperator):
-        on_trees = lx.PyTreeLinearOperator(curvature, coordinates.like)
-        return lx.MatrixLinearOperator(on_trees.as_matrix().astype(x.dtype))
-
-    def product(v: Vector) -> Vector:
-        return coordinates.flatten(curvature.mv(coordinates.unflatten(v)), "curvature")
-
-    return lx.FunctionLinearOperator(product, jax.ShapeDtypeStruct(x.shape, x.dtype))

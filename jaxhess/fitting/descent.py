@@ -1,0 +1,189 @@
+"""Newton's method in a trust region, within bounds, and free of the parameters' units.
+
+Steps are taken in u = asinh(x/s). That is a logarithm far from zero, which suits rates
+and amounts, but it lets a parameter reach zero and change its sign.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..optim._subproblem import exact_plan
+from .objective import Objective, Point
+from .parameters import NEAR_ZERO, Mask, Matrix, Parameters, Vector
+
+Stop = Literal["settled", "blocked", "falling", "exhausted"]
+"""Blocked is by trial points that fail, and falling is without limit."""
+
+MOST_TRIALS = 1000
+# A factor of 20, since a wild trial point can make a solve very slow.
+_WIDEST = 3.0
+# Gains in log-likelihood that end it: any one, or several on the way to infinity.
+_NOTHING, _LITTLE, _PATIENCE = 1e-8, 1e-5, 3
+_SHORT, _ABYSS = 0.03, 1e12
+
+
+class End(NamedTuple):
+    point: Point
+    stop: Stop
+
+
+class Chart(NamedTuple):
+    """The coordinates u, measured from their value at x."""
+
+    x: Vector
+    lengths: Vector
+
+    @property
+    def slope(self) -> Vector:
+        return np.hypot(self.x, self.lengths)
+
+    def at(self, step: Vector) -> Vector:
+        return self.x + self.slope * np.sinh(step) + 2 * self.x * np.sinh(step / 2) ** 2
+
+    def step_to(self, x: Vector) -> Vector:
+        return np.arcsinh(x / self.lengths) - np.arcsinh(self.x / self.lengths)
+
+
+@np.errstate(all="ignore")
+def chart_at(objective: Objective, point: Point, start: Vector) -> Chart:
+    """It is linear as far from zero as the function is simple, or nearly constant."""
+    matrix = point.curvature if point.proxy is None else point.proxy
+    bend, slope = abs(np.diag(matrix)), abs(point.gradient)
+    one, newton = objective.variance(point), slope / bend
+    lengths = np.where(bend > 0, np.maximum(newton, np.sqrt(one / bend)), one / slope)
+    lengths = np.fmin(lengths, np.where(start == 0, np.inf, NEAR_ZERO * abs(start)))
+    # A start that is too small for the function to feel says nothing of its units.
+    unfelt = np.where(slope > 0, np.minimum(1e-4 * newton, 1e-6 * one / slope), 0)
+    lengths = np.maximum(lengths, unfelt)
+    lengths = np.fmin(lengths, objective.parameters.high - objective.parameters.low)
+    return Chart(point.x, np.where(np.isfinite(lengths) & (lengths > 0), lengths, 1))
+
+
+def unit(point: Point, variance: float) -> float:
+    """One unit of log-likelihood, or less if the whole function is smaller than that."""
+    bend = abs(point.x * np.diag(point.curvature) * point.x).max()
+    return min(variance, max(abs(point.value), 1e-4 * float(bend)))
+
+
+def pressed(parameters: Parameters, point: Point) -> Mask:
+    """Which parameters the function pushes against their bounds."""
+    return _leaves(parameters, point.x, -point.gradient)
+
+
+@np.errstate(all="ignore")
+def descend(objective: Objective, point: Point, held: Mask | bool = False) -> End:
+    """From a sound point. A trial point at which anything fails is a rejected step."""
+    start, radius, use_proxy, idle, failures = point, 1.0, True, 0, 0
+    for _ in range(MOST_TRIALS):
+        chart = chart_at(objective, point, start.x)
+        free = ~(held | pressed(objective.parameters, point))
+        models = _models(point, chart)
+        model = _choose(models, free, use_proxy)
+        x = _propose(objective.parameters, chart, model, free, radius)
+        step, one = chart.step_to(x), unit(point, objective.variance(point))
+        promise, length = model.gain(step), float(np.linalg.norm(step))
+        if promise <= _NOTHING * one and model is not models[-1]:
+            # Only the Hessian can tell a minimum from a saddle.
+            model = models[-1]
+            x = _propose(objective.parameters, chart, model, free, radius)
+            step = chart.step_to(x)
+            promise, length = model.gain(step), float(np.linalg.norm(step))
+        if not promise > 0 or length <= objective.eps:
+            break
+        trial = objective(x)
+        gain = _gain(objective, point, trial, step, promise)
+        ratio, failures = gain / promise, 0.8 * failures + (not trial.sound)
+        use_proxy = abs(models[0].gain(step) - gain) <= abs(
+            models[-1].gain(step) - gain
+        )
+        outwards = (abs(x) > 1.05 * abs(point.x)).any()
+        idle = idle + 1 if outwards and 0 < gain < _LITTLE * one else 0
+        # A gain that only the radius kept small, as on a plateau, may yet grow.
+        confined = ratio > 0.75 and length > 0.9 * radius
+        point = trial if ratio > 0.01 else point
+        if point.value < -_ABYSS * max(abs(start.value), 1):
+            return End(point, "falling")
+        if not confined and (promise <= _NOTHING * one or idle >= _PATIENCE):
+            break
+        radius = length / 4 if ratio < 0.25 else radius
+        radius = min(max(radius, 2 * length), _WIDEST) if ratio > 0.75 else radius
+    else:
+        return End(point, "exhausted")
+    return End(point, "blocked" if failures > 0.5 else "settled")
+
+
+class _Model(NamedTuple):
+    gradient: Vector
+    matrix: Matrix
+
+    def gain(self, step: Vector) -> float:
+        return float(-step @ (self.gradient + self.matrix @ step / 2))
+
+
+def _models(point: Point, chart: Chart) -> list[_Model]:
+    """In u: the proxy's, if there is one, and then the Hessian's."""
+    gradient, squares = chart.slope * point.gradient, np.outer(chart.slope, chart.slope)
+    matrices = [] if point.proxy is None else [squares * point.proxy]
+    if point.hessian is not None:
+        matrices.append(squares * point.hessian + np.diag(point.gradient * point.x))
+    return [_Model(gradient, matrix) for matrix in matrices]
+
+
+def _choose(models: list[_Model], free: Mask, use_proxy: bool) -> _Model:
+    """The Hessian, if it foresaw the last gain better and it has a minimum."""
+    if use_proxy or len(models) == 1:
+        return models[0]
+    matrix = models[-1].matrix[np.ix_(free, free)]
+    convex = np.isfinite(matrix).all() and (np.linalg.eigvalsh(matrix) > 0).all()
+    return models[-1 if convex else 0]
+
+
+def _propose(
+    parameters: Parameters, chart: Chart, model: _Model, free: Mask, radius: float
+) -> Vector:
+    step, matrix = np.zeros(free.size), model.matrix[np.ix_(free, free)]
+    size = max(abs(matrix).max(initial=0), abs(model.gradient[free]).max(initial=0))
+    if not 0 < size < np.inf:
+        return chart.x
+    step[free] = exact_plan(matrix / size, model.gradient[free] / size)(radius)  # pyright: ignore[reportArgumentType]
+    if (leaving := _leaves(parameters, chart.x, step)).any():
+        # From a saddle on a bound, the other way falls as well.
+        rest = _propose(parameters, chart, model, free & ~leaving, radius)
+        trials = [rest, chart.at(-step)]
+    else:
+        limits = np.where(step > 0, parameters.high, parameters.low)
+        shares = np.where(step != 0, chart.step_to(limits) / step, np.inf)
+        share = min(shares.min(), 1)
+        trials = [
+            chart.at(step),
+            np.where(shares <= share, limits, chart.at(share * step)),
+        ]
+    return max(
+        map(parameters.nearest, trials), key=lambda x: model.gain(chart.step_to(x))
+    )
+
+
+def _leaves(parameters: Parameters, x: Vector, direction: Vector) -> Mask:
+    below, above = x <= parameters.low, x >= parameters.high
+    return below & (direction < 0) | above & (direction > 0)
+
+
+def _gain(
+    objective: Objective,
+    point: Point,
+    trial: Point,
+    step: Vector,
+    promise: float,
+) -> float:
+    """Where the solve's error or rounding hides it in the values, the slopes show it."""
+    if not trial.sound:
+        return -np.inf
+    gain, move = point.value - trial.value, trial.x - point.x
+    by_slopes = -(point.gradient + trial.gradient) @ move / 2
+    if point.hessian is not None and trial.hessian is not None:
+        by_slopes += move @ (trial.hessian - point.hessian) @ move / 12
+    smooth = abs(step).max() <= _SHORT and abs(by_slopes / promise - 1) < 0.4
+    noise = 10 * unit(point, objective.variance(point))
+    noise += 64 * objective.eps * abs(point.value)
+    return float(by_slopes if smooth and abs(gain - by_slopes) <= noise else gain)
