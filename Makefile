@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test sweep lint notebooks run-notebooks bench accuracy calls switches peers
+.PHONY: demo test sweep lint notebooks run-notebooks bench accuracy calls switches waits peers docs check-docs
 
 demo: $(VENV)/.test
 	$(BIN)/jaxhess demo
@@ -17,6 +17,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs serve
+
+check-docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/jupyter lab notebooks
@@ -33,6 +39,9 @@ accuracy: $(VENV)/.test
 switches: $(VENV)/.test
 	$(BIN)/python bench/switches.py
 
+waits: $(VENV)/.bench
+	$(BIN)/python bench/waits.py $(BENCH)
+
 calls: $(VENV)/.bench
 	$(BIN)/python bench/calls.py
 
@@ -44,6 +53,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each set of extras in pyproject.toml.
-$(VENV)/.test $(VENV)/.dev $(VENV)/.bench $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.dev $(VENV)/.bench $(VENV)/.docs $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -20,6 +20,8 @@ MOST_TRIALS = 1000
 _WIDEST = 3.0
 # Gains in log-likelihood that end it: any one, or several on the way to infinity.
 _NOTHING, _LITTLE, _PATIENCE = 1e-8, 1e-5, 3
+# The gain at which a proxy leaves the rest to the Hessian.
+_HANDOVER = 1e-6
 _SHORT, _ABYSS = 0.03, 1e12
 
 
@@ -74,40 +76,37 @@ def pressed(parameters: Parameters, point: Point) -> Mask:
 @np.errstate(all="ignore")
 def descend(objective: Objective, point: Point, held: Mask | bool = False) -> End:
     """From a sound point. A trial point at which anything fails is a rejected step."""
-    start, radius, use_proxy, idle, failures = point, 1.0, True, 0, 0
+    start, radius, use_proxy, idle, failures = point, 1.0, True, 0, 0.0
+    enough = _NOTHING if objective.is_exact else _HANDOVER
+    limits = np.stack([objective.parameters.low, objective.parameters.high])
     for _ in range(MOST_TRIALS):
-        chart = chart_at(objective, point, start.x)
-        free = ~(held | pressed(objective.parameters, point))
-        models = _models(point, chart)
-        model = _choose(models, free, use_proxy)
-        x = _propose(objective.parameters, chart, model, free, radius)
-        step, one = chart.step_to(x), unit(point, objective.variance(point))
-        promise, length = model.gain(step), float(np.linalg.norm(step))
-        if promise <= _NOTHING * one and model is not models[-1]:
-            # Only the Hessian can tell a minimum from a saddle.
-            model = models[-1]
-            x = _propose(objective.parameters, chart, model, free, radius)
-            step = chart.step_to(x)
-            promise, length = model.gain(step), float(np.linalg.norm(step))
-        if not promise > 0 or length <= objective.eps:
+        one = unit(point, objective.variance(point))
+        plan = _plan(objective, point, start.x, held, radius, use_proxy)
+        lands = (plan.x == limits).any(axis=0) & (plan.x != point.x)
+        if not plan.promise > 0 or (plan.length <= objective.eps and not lands.any()):
             break
-        trial = objective(x)
-        gain = _gain(objective, point, trial, step, promise)
-        ratio, failures = gain / promise, 0.8 * failures + (not trial.sound)
-        use_proxy = abs(models[0].gain(step) - gain) <= abs(
-            models[-1].gain(step) - gain
+        trial = objective(plan.x)
+        gain, failures = (
+            _gain(objective, point, trial, plan),
+            0.8 * failures + (not trial.sound),
         )
-        outwards = (abs(x) > 1.05 * abs(point.x)).any()
+        if trial.sound and gain < 0.75 * plan.promise and plan.promise > enough * one:
+            trial, gain = _corrected(objective, trial, gain, plan, start.x, held)
+        misses = [abs(model.gain(plan.step) - gain) for model in plan.models]
+        use_proxy = misses[0] <= misses[-1]
+        ratio, outwards = gain / plan.promise, (abs(plan.x) > 1.05 * abs(point.x)).any()
         idle = idle + 1 if outwards and 0 < gain < _LITTLE * one else 0
-        # A gain that only the radius kept small, as on a plateau, may yet grow.
-        confined = ratio > 0.75 and length > 0.9 * radius
         point = trial if ratio > 0.01 else point
         if point.value < -_ABYSS * max(abs(start.value), 1):
             return End(point, "falling")
-        if not confined and (promise <= _NOTHING * one or idle >= _PATIENCE):
+        # A gain that only a bound or the radius kept small may yet grow.
+        confined = ratio > 0.75 and (
+            lands.any() or 0.9 * radius < plan.length < 0.9 * _WIDEST
+        )
+        if not confined and (plan.promise <= enough * one or idle >= _PATIENCE):
             break
-        radius = length / 4 if ratio < 0.25 else radius
-        radius = min(max(radius, 2 * length), _WIDEST) if ratio > 0.75 else radius
+        radius = plan.length / 3 if ratio < 0.25 else radius
+        radius = min(max(radius, 2 * plan.length), _WIDEST) if ratio > 0.75 else radius
     else:
         return End(point, "exhausted")
     return End(point, "blocked" if failures > 0.5 else "settled")
@@ -119,6 +118,62 @@ class _Model(NamedTuple):
 
     def gain(self, step: Vector) -> float:
         return float(-step @ (self.gradient + self.matrix @ step / 2))
+
+
+class _Plan(NamedTuple):
+    x: Vector
+    step: Vector
+    promise: float
+    models: list[_Model]
+
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.step))
+
+
+def _plan(
+    objective: Objective,
+    point: Point,
+    start: Vector,
+    held: Mask | bool,
+    radius: float,
+    use_proxy: bool,
+) -> _Plan:
+    chart = chart_at(objective, point, start)
+    free, models = ~(held | pressed(objective.parameters, point)), _models(point, chart)
+
+    def by(model: _Model) -> _Plan:
+        x = _propose(objective.parameters, chart, model, free, radius)
+        return _Plan(x, chart.step_to(x), model.gain(chart.step_to(x)), models)
+
+    plan = by(_choose(models, free, use_proxy))
+    # Only the Hessian can tell a minimum from a saddle.
+    done = plan.promise <= _NOTHING * unit(point, objective.variance(point))
+    return by(models[-1]) if done else plan
+
+
+def _corrected(
+    objective: Objective,
+    trial: Point,
+    gain: float,
+    plan: _Plan,
+    start: Vector,
+    held: Mask | bool,
+) -> tuple[Point, float]:
+    """A long step leaves a curved valley, and a short one from there returns to it."""
+    for shrinking in (8, 32, 128):
+        back = _plan(objective, trial, start, held, plan.length / shrinking, True)
+        # Each return also undoes most of what the last one has left.
+        hopeful = (
+            gain + back.promise > plan.promise / 4 or back.promise > -0.9 * gain > 0
+        )
+        if gain > 0.75 * plan.promise or not hopeful or back.promise < plan.promise / 4:
+            break
+        nearer = objective(back.x)
+        if not (more := _gain(objective, trial, nearer, back)) > 0:
+            break
+        trial, gain = nearer, gain + more
+    return trial, gain
 
 
 def _models(point: Point, chart: Chart) -> list[_Model]:
@@ -169,13 +224,7 @@ def _leaves(parameters: Parameters, x: Vector, direction: Vector) -> Mask:
     return below & (direction < 0) | above & (direction > 0)
 
 
-def _gain(
-    objective: Objective,
-    point: Point,
-    trial: Point,
-    step: Vector,
-    promise: float,
-) -> float:
+def _gain(objective: Objective, point: Point, trial: Point, plan: _Plan) -> float:
     """Where the solve's error or rounding hides it in the values, the slopes show it."""
     if not trial.sound:
         return -np.inf
@@ -183,7 +232,7 @@ def _gain(
     by_slopes = -(point.gradient + trial.gradient) @ move / 2
     if point.hessian is not None and trial.hessian is not None:
         by_slopes += move @ (trial.hessian - point.hessian) @ move / 12
-    smooth = abs(step).max() <= _SHORT and abs(by_slopes / promise - 1) < 0.4
+    smooth = abs(plan.step).max() <= _SHORT and abs(by_slopes / plan.promise - 1) < 0.4
     noise = 10 * unit(point, objective.variance(point))
     noise += 64 * objective.eps * abs(point.value)
     return float(by_slopes if smooth and abs(gain - by_slopes) <= noise else gain)

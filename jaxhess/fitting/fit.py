@@ -173,9 +173,7 @@ def _objectives(
 ) -> tuple[Objective, Objective]:
     """With the Hessian, and with what steers the search."""
     exact = Objective(lambda x: fun(x, *args), parameters, data)
-    if curvature is None:
-        return exact, exact
-    return exact, exact.steered_by(lambda x: curvature(x, *args))
+    return exact, exact.rough(curvature and (lambda x: curvature(x, *args)))
 
 
 def _run(exact: Objective, rough: Objective, start: Point) -> End | None:

@@ -1,7 +1,4 @@
-"""The one compiled function of a fit, which serves all its starts, profiles and refits.
-
-The point, the data and the solves' tolerances are all arguments of it.
-"""
+"""A fit's function and its derivatives at any point, in NumPy and the user's units."""
 
 import contextlib
 import copy
@@ -15,19 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._front.columns import chunked_columns
 from .._front.operators import on_vectors
-from .._rules import options
-from .._tracing.host import muted, waited_for, with_named_errors
-from .._tracing.programs import Program, stage
+from .._tracing.host import muted
 from ..curvature.eigen import coarsest_rounding, is_single
+from .compiled import staged, with_curvature, with_hessian, with_jacobian
 from .observations import Observations
 from .parameters import Matrix, Parameters, Vector
 
-# Compiling is most of a first fit, and XLA's older code generator is a third sooner.
-_SOONER = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version__[:5] == "0.10." else {}
-)
+# With more parameters, Gauss-Newton's cheaper steps repay a second compilation.
+_FEW = 10
 
 
 class Point(NamedTuple):
@@ -61,17 +54,26 @@ class Objective:
         data: Observations | None,
     ) -> None:
         self.parameters, self.data = parameters, data
-        self._program, output = _staged(fun, parameters, data)
+        finish = _scalar if data is None else data.residuals
+        self._program, output = staged(lambda x: finish(fun(x)), parameters)
         self.eps = coarsest_rounding(output, *parameters.coordinates.shapes)
-        self._curvature: Program | None = None
+        self._expand, self.is_exact = partial(with_hessian, self._program), True
 
-    def steered_by(self, curvature: Callable[[PyTree], Any]) -> "Objective":
-        """The same with this in place of the Hessian, which compiles on its own."""
-        steered, data = copy.copy(self), self.data
-        weight = 1 if data is None or data.known_noise else float(data.sigma[0]) ** -2
-        matrix = partial(_matrix, curvature, self.parameters, weight)
-        steered._curvature, _ = _staged(matrix, self.parameters, None, order=0)
-        return steered
+    def rough(self, curvature: Callable[[PyTree], Any] | None) -> "Objective":
+        """What steers the search. Unless that is itself, it compiles on its own."""
+        rough, data, parameters = copy.copy(self), self.data, self.parameters
+        rough.is_exact = False
+        if curvature is not None:
+            unit = np.ones(1) if data is None or data.known_noise else data.sigma[:1]
+            matrix, _ = staged(
+                partial(_matrix, curvature, parameters, unit), parameters
+            )
+            rough._expand = partial(with_curvature, self._program, matrix)
+        elif data is not None and parameters.guess.size > _FEW:
+            rough._expand = partial(with_jacobian, self._program)
+        else:
+            return self
+        return rough
 
     def __call__(
         self, x: Vector, factor: float = 1.0, stretch: float = 1.0, quiet: bool = True
@@ -84,15 +86,13 @@ class Objective:
         dial = factor, 4 * self.eps * (factor > 1 and is_single(self.eps))
         try:
             with muted() if quiet else contextlib.nullcontext():
-                parts = _expand(self._program, self._curvature, whole, scale, dial)
+                parts = self._expand(whole, scale, dial)
         except jax.errors.JaxRuntimeError as error:
             if "EquinoxRuntimeError" not in str(error):
                 raise
             return Point(x, np.nan, np.nan * x, np.diag(np.nan * x), None, None, None)
-        with np.errstate(all="ignore"):
-            return self._point(
-                x, scale.astype(float), *(np.asarray(a, float) for a in parts)
-            )
+        parts = jax.tree.map(lambda part: np.asarray(part, float), parts)
+        return self._point(x, scale.astype(float), *parts)
 
     def variance(self, point: Point) -> float:
         """The value divided by this is a negative log-likelihood."""
@@ -114,45 +114,19 @@ class Objective:
         arrays = filter(eqx.is_inexact_array, self._program.consts)
         return any(np.isnan(x).any() for x in arrays)
 
+    @np.errstate(all="ignore")
     def _point(
-        self, x: Vector, scale: Vector, output: Any, slope: Any, columns: Any
+        self, x: Vector, scale: Vector, output: Any, slope: Any, matrix: Any, rows: Any
     ) -> Point:
-        matrix, jacobian = np.split(columns.T / scale, [x.size])
-        matrix = matrix / scale[:, None]
-        matrix, exact = (matrix + matrix.T) / 2, self._curvature is None
-        hessian, proxy = (matrix, None) if exact else (None, matrix)
+        if matrix is not None:
+            matrix = (matrix + matrix.T) / 2 / scale / scale[:, None]
+        hessian, proxy = (matrix, None) if self.is_exact else (None, matrix)
         if self.data is None:
             return Point(x, float(output), slope / scale, hessian, proxy, None, None)
-        value, proxy = output @ output / 2, jacobian.T @ jacobian if exact else proxy
-        return Point(x, float(value), slope / scale, hessian, proxy, output, jacobian)
-
-
-def _staged(
-    fun: Callable[[PyTree], Any],
-    parameters: Parameters,
-    data: Observations | None,
-    order: int = 2,
-) -> tuple[Program, Any]:
-    """(whole, shift, dial) ↦ the output, and that output's type."""
-    outputs = []
-
-    def shifted(whole: Array, shift: Array, dial: tuple[Array, Array]) -> Array:
-        with options.changed(may_throw=False, dial=options.Dial(*dial)):
-            output = fun(parameters.shifted(whole, shift))
-        output = (
-            data.residuals(output) if data else _scalar(output) if order else output
-        )
-        outputs.append(jax.typeof(output))
-        return output
-
-    whole = parameters.whole.astype(parameters.dtype)
-    weak = jnp.asarray(1.0)
-    program = stage(shifted, whole, whole[parameters.free], (weak, weak), order=order)
-    consts = [
-        jax.device_put(x.copy()) if isinstance(x, np.ndarray) else x
-        for x in program.consts
-    ]
-    return Program(consts, program.code), outputs[0]
+        jacobian = None if rows is None else rows.T / scale
+        proxy = proxy if jacobian is None else jacobian.T @ jacobian
+        value = float(output @ output / 2)
+        return Point(x, value, slope / scale, hessian, proxy, output, jacobian)
 
 
 def _scalar(value: Any) -> Float[Array, ""]:
@@ -168,37 +142,10 @@ def _scalar(value: Any) -> Float[Array, ""]:
 
 
 def _matrix(
-    curvature: Callable[[PyTree], Any], parameters: Parameters, weight: float, x: PyTree
+    curvature: Callable[[PyTree], Any], parameters: Parameters, unit: Any, x: PyTree
 ) -> Array:
+    """That of the free parameters, for residuals that are divided by `unit`."""
     like = jnp.zeros(parameters.whole.size, parameters.dtype)
     matrix = on_vectors(curvature(x), parameters.coordinates, like).as_matrix()
+    weight = np.array(unit[None] ** -2, like.dtype)
     return weight * matrix[np.ix_(parameters.free, parameters.free)]
-
-
-@waited_for
-@partial(jax.jit, compiler_options=_SOONER)
-def _expand(
-    program: Program, curvature: Program | None, whole: Array, scale: Array, dial: Any
-) -> tuple[Array, Array, Array]:
-    """The output, the gradient, and a row of their derivatives for each parameter.
-
-    Derivatives are in the units `scale`, which keeps them within float32's range.
-    """
-    zero = jnp.zeros_like(scale)
-
-    def slopes(step: Array) -> tuple[Array, tuple[Array, Array]]:
-        output, pull = jax.vjp(lambda step: program(whole, scale * step, dial), step)
-        [gradient] = pull(output if output.ndim else jnp.ones_like(output))
-        followed = [gradient, output.astype(scale.dtype)][: 1 + output.ndim]
-        return jnp.concatenate(followed), (output, gradient)
-
-    def exact() -> tuple[Array, Array, Array]:
-        followed, push, first = jax.linearize(slopes, zero, has_aux=True)
-        indices = jnp.arange(scale.size)
-        return *first, chunked_columns(push, zero, None, followed.size, indices)
-
-    def given() -> tuple[Array, Array, Array]:
-        matrix = curvature(whole, zero, dial)  # pyright: ignore[reportOptionalCall]
-        return *slopes(zero)[1], scale[None] * matrix * scale[:, None]
-
-    return with_named_errors(exact if curvature is None else given)
