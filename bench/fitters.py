@@ -69,7 +69,7 @@ def lynx_hare() -> Task:
 
 
 def cascade() -> Task:
-    """The signalling network's receptor and first two kinases, with every state seen."""
+    """The signalling network's receptor and first two kinases. Every state is seen."""
     field, y0, rates = network(",".join(SIGNALLING.split(",")[:14]), AT_REST)
     guess = rates * 2 ** np.random.default_rng(0).uniform(-1, 1, rates.size)
     ts = np.append(0, np.geomspace(0.01, 60, 20))

@@ -64,9 +64,10 @@ def row(name: str, route: str, quick: bool) -> list[str]:
     data, points = data_sets(name), starts(name)
     job = {"task": name, "route": route, "data": data, "starts": points[:1]}
     once = job | {"data": data[:1]}
-    with tempfile.TemporaryDirectory() as cache:
-        single = laps(job, cache if route == "jaxhess" else "")
-        cached = laps(once, cache) if route == "jaxhess" else None
+    single, cached = laps(job), None
+    if route == "jaxhess" and not quick:
+        with tempfile.TemporaryDirectory() as cache:
+            _, cached = (laps(once, cache) for _ in range(2))
     many = None if quick or "hand" in route else laps(once | {"starts": points})
 
     def first(found: list | None) -> str:

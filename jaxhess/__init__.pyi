@@ -1,6 +1,6 @@
 from . import optim, orbits, plot, tcd
 from ._front.adjoint import HessianAdjoint
-from ._front.check import check
+from ._front.check import CheckReport, check
 from ._front.gauss_newton import gauss_newton
 from ._front.hessian import hessian, value_grad_hessian
 from ._front.odeint import odeint
@@ -17,6 +17,7 @@ from .fitting.profiles import Profile
 from .fitting.results import Fit, LeastSquaresFit, Minimum, Prediction
 
 __all__ = [
+    "CheckReport",
     "Fit",
     "FitWarning",
     "HessianAdjoint",

@@ -131,7 +131,8 @@ def fit(
             return x["start"] * jnp.exp(-x["rate"] * t)
 
         t, observed = jnp.arange(5.0), [10.4, 5.5, 3.9, 1.8, 1.5]
-        result = jaxhess.least_squares(decay, observed, {"rate": 1, "start": 5}, args=(t,))
+        guess = {"rate": 1, "start": 5}
+        result = jaxhess.least_squares(decay, observed, guess, args=(t,))
         jaxhess.plot.fit(result, t, model=decay)
         ```
     """
@@ -323,10 +324,11 @@ def orbit(
     Example:
         ```python
         import jax.numpy as jnp
-        import jaxhess
+        from jaxhess import orbits, plot
 
-        orbit = jaxhess.orbits.close(lambda y, t: y[::-1] * jnp.array([1, -1]), jnp.ones(2), 6.3)
-        jaxhess.plot.orbit(orbit)
+        field = orbits.hamiltonian_field(orbits.oscillator)
+        orbit = orbits.close(field, jnp.array([1.0, 0.0]), 6.0, free_period=True)
+        plot.orbit(orbit)
         ```
     """
     positions = _first_half if positions is None else positions
@@ -358,8 +360,8 @@ def _series(tree: PyTree, t: Any) -> list[tuple[str, np.ndarray, np.ndarray]]:
         times = np.arange(len(leaf)) if t is None else np.asarray(t, float)
         if times.shape != leaf.shape[:1]:
             raise ValueError(
-                f"`t` has shape {times.shape}, but the values have {leaf.shape}. It must "
-                "hold one time for each entry of their first axis."
+                f"`t` has shape {times.shape}, but the values have {leaf.shape}. It "
+                "must hold one time for each entry of their first axis."
             )
         order = np.argsort(times, kind="stable")
         name = jax.tree_util.keystr(path, simple=True, separator=".")

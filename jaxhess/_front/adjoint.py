@@ -46,6 +46,22 @@ class HessianAdjoint(diffrax.AbstractAdjoint):
     Args:
         states: Where backward passes get y(t), as for `jaxhess.odeint`.
         derivative_tol: The derivatives' own tolerance, as for `jaxhess.odeint`.
+
+    Example:
+        ```python
+        import diffrax
+        import jax
+        import jaxhess
+
+        def end(k):
+            term = diffrax.ODETerm(lambda t, y, args: -k * y)
+            adjoint = jaxhess.HessianAdjoint()
+            return diffrax.diffeqsolve(
+                term, diffrax.Tsit5(), 0, 1, 0.1, 1.0, adjoint=adjoint
+            ).ys[0]
+
+        print(f"{jax.jit(jax.hessian(end))(1.0):.4f}")  # 0.3679
+        ```
     """
 
     states: States = eqx.field(default="auto", static=True)

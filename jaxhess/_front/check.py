@@ -24,19 +24,35 @@ Matrix = Float[np.ndarray, "directions inputs"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Report:
-    """What `check` found. It is true if the derivatives passed."""
+class CheckReport:
+    """What `check` found. It is true if the derivatives passed.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import jaxhess
+
+        report = jaxhess.check(lambda x: jnp.sum(jnp.sin(x)), jnp.ones(2))
+        print(report.hessian_error < report.tolerance)  # True
+        ```
+    """
 
     gradient_error: float
+    """The relative gap between the gradient and differences of the function."""
     hessian_error: float
+    """The relative gap between the Hessian and differences of the gradient."""
     asymmetry: float
+    """That of the Hessian before it was made symmetric."""
     drift: float | None
     """How far reverse integration misses the forward states, or None with no solve."""
     tolerance: float
+    """The largest error that passes."""
     directions: str
+    """What was checked, in words."""
 
     @property
     def ok(self) -> bool:
+        """Whether both errors and the asymmetry are within the tolerance."""
         errors = self.gradient_error, self.hessian_error, self.asymmetry
         return all(error <= self.tolerance for error in errors)
 
@@ -73,7 +89,7 @@ def check(
     *,
     directions: int | None = None,
     tolerance: float | None = None,
-) -> Report:
+) -> CheckReport:
     """Compare the gradient and Hessian of `fun` at `x` with central differences.
 
     Call it outside `jit`. The inputs' units do not matter.
@@ -88,6 +104,14 @@ def check(
 
     Returns:
         A report that prints as a table, and is true if the check passed.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import jaxhess
+
+        print(jaxhess.check(lambda x: jnp.sum(jnp.sin(x)), jnp.ones(2)).ok)  # True
+        ```
     """
     flat_fun, point = vectorise(fun, x)
     if tolerance is None:
@@ -121,7 +145,7 @@ def check(
     projected = products @ basis.T
     rows = np.maximum(scales[:, 1:].max(axis=1), np.abs(projected).max(axis=1)) ** 0.5
     asymmetry = np.max(np.abs(projected - projected.T) / np.outer(rows, rows))
-    return Report(
+    return CheckReport(
         gradient_error=float(best[:, 0].max()),
         hessian_error=float(best[:, 1].max()),
         asymmetry=float(asymmetry),

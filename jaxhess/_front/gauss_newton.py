@@ -46,6 +46,17 @@ def gauss_newton(
 
     Returns:
         A function with the arguments of `model`.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import jaxhess
+
+        def model(rate):
+            return jnp.exp(-rate * jnp.arange(3.0))
+
+        print(jaxhess.gauss_newton(model, lambda ys: jnp.sum(ys**2) / 2)(0.0))  # 5.0
+        ```
     """
     if not (callable(model) and callable(loss)):
         raise TypeError(

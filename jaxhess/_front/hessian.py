@@ -66,6 +66,16 @@ def hessian(
     Returns:
         A function with the arguments of `fun` that returns the Hessian, or
         `(hessian, aux)`. Its tree nests output, input, input.
+
+    Example:
+        ```python
+        import jaxhess
+
+        def end(k):  # y' = -ky, so y(1) = exp(-k)
+            return jaxhess.odeint(lambda y, t: -k * y, 1.0, [0.0, 1.0])[-1]
+
+        print(f"{jaxhess.hessian(end)(1.0):.4f}")  # 0.3679
+        ```
     """
     settings = _settings(
         argnums, has_aux, holomorphic, method, chunk_size, flow_curvature, sharding
@@ -86,11 +96,26 @@ def value_grad_hessian(
 ) -> Callable[..., Any]:
     """The value, gradient and Hessian of `fun`, from one forward solve.
 
-    It takes the arguments of `jaxhess.hessian`.
+    Args:
+        fun: As for `hessian`.
+        argnums: As for `hessian`.
+        has_aux: As for `hessian`.
+        holomorphic: As for `hessian`.
+        method: As for `hessian`.
+        chunk_size: As for `hessian`.
+        flow_curvature: As for `hessian`.
+        sharding: As for `hessian`.
 
     Returns:
         A function that returns `(value, gradient, hessian)` or, as
         `jax.value_and_grad` does with `has_aux`, `((value, aux), gradient, hessian)`.
+
+    Example:
+        ```python
+        import jaxhess
+
+        print(*jaxhess.value_grad_hessian(lambda x: x**3)(2.0))  # 8.0 12.0 12.0
+        ```
     """
     settings = _settings(
         argnums, has_aux, holomorphic, method, chunk_size, flow_curvature, sharding

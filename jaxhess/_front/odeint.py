@@ -97,6 +97,17 @@ def odeint(
 
     Returns:
         The states at the times `t`: a tree like `y0`, with a new leading axis.
+
+    Example:
+        ```python
+        import jax
+        import jaxhess
+
+        def end(k):  # y' = -ky, so y(1) = exp(-k)
+            return jaxhess.odeint(lambda y, t: -k * y, 1.0, [0.0, 1.0])[-1]
+
+        print(f"{end(1.0):.4f} {jax.grad(end)(1.0):.4f}")  # 0.3679 -0.3679
+        ```
     """
     check_choice("states", states, States)
     times = _inexact(t)

@@ -21,6 +21,20 @@ def hvp(fun: Scalar, x: PyTree, v: PyTree) -> PyTree:
 
     `v` and the result have the tree of `x`. Leaves of an equinox module that are not
     floating-point arrays are held fixed: ignored in `v`, and None in the result.
+
+    Args:
+        fun: A scalar function.
+        x: The point: a pytree or an equinox module.
+        v: The vector, as a tree like `x`.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import jaxhess
+
+        x, v = jnp.array([1.0, 2.0]), jnp.array([1.0, 0.0])
+        print(jaxhess.hvp(lambda x: x[0] ** 2 * x[1], x, v))  # [4. 2.]
+        ```
     """
     flat_fun, point = vectorise(fun, x)
     return call_compiled(
@@ -33,6 +47,19 @@ def hessian_operator(fun: Scalar, x: PyTree) -> lx.FunctionLinearOperator:
 
     `fun` and its gradient are evaluated now, once for all products. `mv` takes and
     returns trees as `hvp` does.
+
+    Args:
+        fun: A scalar function.
+        x: The point: a pytree or an equinox module.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import jaxhess
+
+        hessian = jaxhess.hessian_operator(lambda x: x[0] ** 2 * x[1], jnp.ones(2))
+        print(hessian.mv(jnp.array([0.0, 1.0])))  # [2. 0.]
+        ```
     """
     flat_fun, point = vectorise(fun, x)
     product = call_compiled(_linearised_gradient, flat_fun, point)

@@ -22,6 +22,15 @@ def override(*, throw: bool = True, tolerance_factor: float = 1.0) -> Iterator[N
     Args:
         throw: False gives NaN for a failed solve, whatever its own `throw`.
         tolerance_factor: Multiplies `rtol` and `atol`. Step caps grow to match.
+
+    Example:
+        ```python
+        import jaxhess
+
+        with jaxhess.override(throw=False):  # this solution blows up at t = 1
+            ys = jaxhess.odeint(lambda y, t: y**2, 1.0, [0.0, 2.0])
+        print(ys[-1])  # nan
+        ```
     """
     if not (isinstance(tolerance_factor, Real) and 0 < tolerance_factor < math.inf):
         raise ValueError(
@@ -58,7 +67,7 @@ def overridden_controller(
 
 
 def without_dial() -> contextlib.AbstractContextManager[None]:
-    """Once the controller has it, since each new dial has `jit` trace everything again."""
+    """Once the controller has it, since `jit` would trace again for each new dial."""
     return options.changed(dial=None)
 
 

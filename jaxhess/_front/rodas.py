@@ -22,6 +22,17 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
     order 4. A step inverts one dense matrix, and takes no Newton iteration. It serves
     `jaxhess.odeint`, and `diffrax.diffeqsolve` under any adjoint. The vector field must
     be differentiable in the state and in time.
+
+    Example:
+        ```python
+        import jaxhess
+
+        def field(y, t):  # y follows t closely
+            return 1e6 * (t - y)
+
+        ys = jaxhess.odeint(field, 0.0, [0.0, 2.0], solver=jaxhess.Rodas5P())
+        print(f"{ys[-1]:.3f}")  # 2.000
+        ```
     """
 
     term_structure: ClassVar = diffrax.AbstractTerm

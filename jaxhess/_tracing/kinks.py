@@ -19,7 +19,16 @@ from .taints import LOOKUP, PARAMETER, TIME, Scope, Taint, follow, table
 
 
 class KinkWarning(UserWarning):
-    """A derivative may be wrong, because the solution is not smooth enough for it."""
+    """A derivative may be wrong, because the solution is not smooth enough for it.
+
+    Example:
+        ```python
+        import warnings
+        import jaxhess
+
+        warnings.simplefilter("error", jaxhess.KinkWarning)  # stop at the first one
+        ```
+    """
 
 
 _BLEND = "a blend by `jax.nn.sigmoid` or, for a switch in time, one solve on each side"

@@ -1,4 +1,4 @@
-"""Small dense algebra that runs on NumPy's arrays as on JAX's, and then compiles nothing."""
+"""Small dense algebra on JAX's arrays or on NumPy's, where it compiles nothing."""
 
 import functools
 from collections.abc import Callable

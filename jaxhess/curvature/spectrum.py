@@ -20,7 +20,17 @@ _MOST_DENSE = 2048
 
 
 class Spectrum(Tabular):
-    """What `spectrum` found."""
+    """What `spectrum` found. It prints as a table.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import jaxhess
+
+        found = jaxhess.spectrum(lambda x: (x[0] - x[1]) ** 2, jnp.ones(2))
+        print(found.is_flat)  # [ True False]
+        ```
+    """
 
     eigenvalues: Float[Array, " count"]
     """In ascending order."""
@@ -31,16 +41,22 @@ class Spectrum(Tabular):
     flat: Int[Array, ""]
     """How many are zero to within their errors, in units that suit each input."""
     is_flat: Bool[Array, " count"]
+    """Which of them those are."""
     converged: Bool[Array, " count"]
     """False where Lanczos did not settle it. Such an eigenvalue is not counted flat."""
     _coordinates: Coordinates = eqx.field(static=True)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The inputs' names, such as `rates[2]`."""
         return self._coordinates.names()
 
     def direction(self, index: int) -> PyTree:
-        """An eigenvector, as a tree like the point."""
+        """An eigenvector, as a tree like the point.
+
+        Args:
+            index: Its eigenvalue's place in `eigenvalues`.
+        """
         return self._coordinates.unflatten(self.eigenvectors[:, index])
 
     def _table(self) -> Table:
@@ -95,6 +111,15 @@ def spectrum(
 
     Returns:
         A result with `eigenvalues`, `eigenvectors`, `error` and `flat`.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import jaxhess
+
+        found = jaxhess.spectrum(lambda x: (x[0] - x[1]) ** 2, jnp.ones(2))
+        print(f"{found.eigenvalues[-1]:.1f} {found.flat}")  # 4.0 1
+        ```
     """
     check_choice("which", which, Which)
     flat_fun, point = vectorise(fun, x)

@@ -63,7 +63,7 @@ def chart_at(objective: Objective, point: Point, start: Vector) -> Chart:
 
 
 def unit(point: Point, variance: float) -> float:
-    """One unit of log-likelihood, or less if the whole function is smaller than that."""
+    """One unit of log-likelihood, or less if the whole function is smaller."""
     bend = abs(point.x * np.diag(point.curvature) * point.x).max()
     return min(variance, max(abs(point.value), 1e-4 * float(bend)))
 
@@ -225,7 +225,7 @@ def _leaves(parameters: Parameters, x: Vector, direction: Vector) -> Mask:
 
 
 def _gain(objective: Objective, point: Point, trial: Point, plan: _Plan) -> float:
-    """Where the solve's error or rounding hides it in the values, the slopes show it."""
+    """Where the solve's error or rounding hides it in the values, slopes show it."""
     if not trial.sound:
         return -np.inf
     gain, move = point.value - trial.value, trial.x - point.x

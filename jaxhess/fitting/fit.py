@@ -108,11 +108,11 @@ def least_squares(
         import jaxhess
 
         def model(x):
-            return jaxhess.odeint(lambda y, t: -x["rate"] * y, x["start"], np.arange(5.0))
+            return jaxhess.odeint(lambda y, t: -x["rate"] * y, x["start"], np.arange(5))
 
         observed = [10.1, 6.0, 3.7, 2.1, 1.4]
         result = jaxhess.least_squares(model, observed, {"rate": 1, "start": 5})
-        print(f"{result.x['rate']:.2f} {result.stderr['rate']:.3f}")  # 0.51 0.006
+        print(f"{result.x['rate']:.2f} {result.stderr['rate']:.3f}")  # 0.51 0.008
         ```
     """
     parameters, data = Parameters(guess, bounds, fixed), Observations(observed, sigma)
@@ -192,7 +192,7 @@ def _check(fun: Any, args: Any, starts: Any, curvature: Any) -> None:
         raise TypeError(f"The first argument must be a function, not {fun!r}.")
     if not isinstance(args, tuple | list):
         raise TypeError("`args` must be a tuple, such as `args=(data,)`.")
-    if not (isinstance(starts, Integral) and starts > 0):
+    if not (isinstance(starts, Integral) and int(starts) > 0):
         raise ValueError(f"`starts` must be a positive integer, not {starts!r}.")
     if not (curvature is None or callable(curvature)):
         raise TypeError(f"`curvature` must be a function or None, not {curvature!r}.")

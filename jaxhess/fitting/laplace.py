@@ -20,21 +20,44 @@ WRONG_SIGN = "If the function is a log-likelihood, it needs a minus sign."
 
 
 class LaplaceWarning(UserWarning):
-    """The point is no strict minimum, so no Gaussian fits there."""
+    """The point is no strict minimum, so no Gaussian fits there.
+
+    Example:
+        ```python
+        import warnings
+        import jaxhess
+
+        warnings.simplefilter("error", jaxhess.LaplaceWarning)  # stop at the first one
+        ```
+    """
 
 
 class Laplace(Tabular):
-    """What `laplace` found. Vectors and matrices are in the order of `names`."""
+    """What `laplace` found. Vectors and matrices are in the order of `names`.
+
+    Example:
+        ```python
+        import jaxhess
+
+        found = jaxhess.laplace(lambda x: 2 * (x["a"] - 3) ** 2, {"a": 3.0})
+        print(found.ok, found.names, found.covariance)  # True ('a',) [[0.25]]
+        ```
+    """
 
     stderr: PyTree
     """A tree like the point. It is infinite for an undetermined parameter."""
     covariance: Float[Array, "size size"]
+    """The Hessian's inverse. It is NaN between a parameter and an undetermined one."""
     correlation: Float[Array, "size size"]
+    """The covariance, divided by the standard errors."""
     log_evidence: Float[Array, ""]
     """log ∫ exp(−nll) dx for the Gaussian, or NaN if there is none."""
     stationary: Bool[Array, ""]
+    """Whether Newton's step from the point is a negligible part of a standard error."""
     indefinite: Bool[Array, ""]
+    """Whether an eigenvalue of the Hessian is negative by more than its error."""
     singular: Bool[Array, ""]
+    """Whether one is zero to within its error."""
     _point: Float[Array, " size"]
     _distance: Float[Array, ""]
     """The length of Newton's step, in standard errors."""
@@ -52,6 +75,7 @@ class Laplace(Tabular):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The parameters' names, such as `rates[2]`."""
         return self._coordinates.names()
 
     @property
@@ -84,6 +108,14 @@ def laplace(nll: Callable[[PyTree], Float[Array, ""]], x: PyTree) -> Laplace:
 
     Returns:
         A result with `stderr`, `covariance`, `correlation` and `log_evidence`.
+
+    Example:
+        ```python
+        import jaxhess
+
+        found = jaxhess.laplace(lambda x: 2 * (x["a"] - 3) ** 2, {"a": 3.0})
+        print(found.stderr["a"])  # 0.5
+        ```
     """
     has_floats = any(map(eqx.is_inexact_array_like, jax.tree.leaves(x)))
     flat_nll, point = vectorise(nll, x if has_floats else with_integers_as_floats(x))

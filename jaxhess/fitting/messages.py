@@ -27,7 +27,16 @@ _MOST_MINIMA = 6
 
 
 class FitWarning(LaplaceWarning):
-    """A fit has found no strict minimum, or a profile cannot be trusted."""
+    """A fit has found no strict minimum, or a profile cannot be trusted.
+
+    Example:
+        ```python
+        import warnings
+        import jaxhess
+
+        warnings.simplefilter("error", jaxhess.FitWarning)  # stop at the first one
+        ```
+    """
 
 
 def verdict_in_words(

@@ -148,4 +148,4 @@ def _matrix(
     like = jnp.zeros(parameters.whole.size, parameters.dtype)
     matrix = on_vectors(curvature(x), parameters.coordinates, like).as_matrix()
     weight = np.array(unit[None] ** -2, like.dtype)
-    return weight * matrix[np.ix_(parameters.free, parameters.free)]
+    return matrix[np.ix_(parameters.free, parameters.free)] * weight

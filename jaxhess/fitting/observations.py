@@ -65,8 +65,8 @@ class Observations:
         self.present = ~np.isnan(self.values)
         if np.isinf(self.values).any() or not self.present.any():
             raise ValueError(
-                "`observed` must hold some finite numbers, and NaN for missing ones, "
-                f"but {self.count} are present and {np.isinf(self.values).sum()} infinite."
+                "`observed` must hold some finite numbers, and no infinite one. Use "
+                "NaN for those that are missing."
             )
         if not self.known_noise:
             size = np.abs(self.values[self.present]).max()
@@ -76,8 +76,8 @@ class Observations:
         self.sigma = np.where(self.present, sigma, 1)
         if not (np.isfinite(self.sigma) & (self.sigma > 0)).all():
             raise ValueError(
-                "`sigma` must be positive and finite at every observation. To leave one "
-                "out, make it NaN in `observed`."
+                "`sigma` must be positive and finite at every observation. To leave "
+                "one out, make it NaN in `observed`."
             )
 
     def _column(self, given: PyTree, name: str, broadcast: bool) -> Column:

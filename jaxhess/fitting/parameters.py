@@ -159,7 +159,7 @@ def _pair(name: str, pair: Any, count: int) -> Float[np.ndarray, "2 count"]:
         low = high = np.array(math.nan)
     if not (low < high).all():
         raise ValueError(
-            f"The bounds of {name!r} must be (low, high) with low < high, not {pair!r}. "
-            "None leaves a side open, and `fixed` holds a parameter at its guess."
+            f"The bounds of {name!r} must be (low, high) with low < high, not {pair!r}."
+            " None leaves a side open, and `fixed` holds a parameter at its guess."
         )
     return np.stack([low, high])

@@ -100,7 +100,7 @@ def profile(
     if doubts:
         warnings.warn(" ".join(doubts), FitWarning, stacklevel=4)
     apart = (
-        f"Another minimum, at {walk.name} = {x.x[index]:.6g}, fits within this level too."
+        f"Another minimum, at {walk.name} = {x.x[index]:.6g}, is within this level."
         for x in rivals
         if walk.root(x) < walk.reach and not lower.value <= x.x[index] <= upper.value
     )
@@ -172,7 +172,7 @@ class _Walk:
         return doubts
 
     def _error(self, end: float) -> float:
-        """In the rise there: from the solve, from rounding, and from an unfinished fit."""
+        """In the rise there: from the solve, rounding, and an unfinished fit."""
         point = self._nearest(end)
         eps = self.objective.eps
         nearby = (
@@ -186,7 +186,8 @@ class _Walk:
         slope, matrix = self._in_chart(point)
         left = slope[free] @ _solve(matrix[np.ix_(free, free)], slope[free]) / 2
         return (
-            np.nanmax([*noise, eps * abs(point.value), abs(left)]) / self.found.variance
+            np.nanmax(np.array([*noise, eps * abs(point.value), abs(left)]))
+            / self.found.variance
         )
 
     def _step(self, here: Point, sign: int) -> Point | None:
@@ -200,7 +201,7 @@ class _Walk:
         length = sign * (length if 0 < length < _LONGEST else _LONGEST)
         chart, x = self._chart(here), here.x[self.index]
         straight = abs(slope / (tangent @ matrix @ tangent)) * chart.slope[self.index]
-        # It leaps over zero only if the profile is straight enough to have no pole there.
+        # It leaps over zero only if the profile is too straight to have a pole there.
         if sign * x < -self.size / _FARTHEST and straight < 2 * abs(x):
             length = sign * min(abs(length), abs(chart.step_to(here.x / 3)[self.index]))
         for halvings in range(_MOST_HALVINGS):
@@ -219,7 +220,7 @@ class _Walk:
         return float(brentq(excess, inside, outside, xtol=1e-6 * abs(outside - inside)))  # pyright: ignore[reportArgumentType]
 
     def _at(self, value: float, near: Point) -> Point | None:
-        """The best fit with the parameter at this value, from the way that `near` leads."""
+        """The best fit with the parameter at this value, starting from `near`."""
         plain = self.objective.parameters.nearest(np.where(self.held, value, near.x))
         if (value := float(plain[self.index])) in self.points:
             return self.points[value]

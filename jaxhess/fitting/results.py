@@ -103,8 +103,8 @@ class Fit(Laplace):
     value: float
     """The negative log-likelihood there."""
     verdict: Verdict
-    """"converged", "at a bound", "not identifiable", "a saddle", "short of precision" or
-    "unfinished"."""
+    """One of "converged", "at a bound", "not identifiable", "a saddle", "short of
+    precision" and "unfinished", as a string."""
     message: str
     """The verdict in words, with its cause and its remedy."""
     at_bounds: tuple[str, ...]
@@ -179,7 +179,7 @@ class Fit(Laplace):
         return profile(self._objective, self._found, index, level, self._rivals)
 
     def sample(self, key: PRNGKeyArray, count: int) -> PyTree:
-        """Draws from the Gaussian with mean `x` and `covariance`, cut off at the bounds.
+        """Draws from the Gaussian of `x` and `covariance`, cut off at the bounds.
 
         Args:
             key: A JAX random key.
@@ -252,7 +252,7 @@ class LeastSquaresFit(Fit):
         import jaxhess
 
         observed = np.array([1.0, 2.0, np.nan, 3.0])
-        result = jaxhess.least_squares(lambda x: x["mean"] * np.ones(4), observed, {"mean": 1})
+        result = jaxhess.least_squares(lambda mean: mean * np.ones(4), observed, 1)
         print(result.missing, f"{result.sigma:.2f}")  # 1 1.00
         ```
     """
@@ -264,13 +264,13 @@ class LeastSquaresFit(Fit):
     residuals: PyTree
     """(observed − fitted) / sigma, and NaN at missing data."""
     sum_of_squares: float
-    """That of (observed − fitted) / sigma if `sigma` was given, or else of the differences."""
+    """That of observed − fitted, divided by `sigma` if that was given."""
     sigma: PyTree
     """The noise's standard deviation: as given, or estimated as one number."""
     missing: int
     """How many observations were NaN, and left out."""
     gauss_newton_stderr: PyTree
-    """The standard errors from JᵀJ in place of the Hessian, as most other tools give."""
+    """The standard errors from JᵀJ in place of the Hessian, as most tools give."""
 
 
 def _linearised(

@@ -141,7 +141,7 @@ def _with_distances(
     """Measure Newton's step and its error in standard errors, flat directions apart."""
     point, hessian = found.point, found.point.curvature
 
-    def lengths(gradient: Vector) -> list[float]:
+    def lengths(gradient: Vector) -> list[Any]:
         return [np.linalg.norm(gradient @ x) / found.variance for x in found.spread]
 
     errors = [x.gradient - point.gradient - hessian @ (x.x - point.x) for x in others]

@@ -1,5 +1,5 @@
 """Second-order optimisers for optax."""
 
-from ._trust_region import newton_cg, trust_region
+from ._trust_region import TrustRegionState, newton_cg, trust_region
 
-__all__ = ["newton_cg", "trust_region"]
+__all__ = ["TrustRegionState", "newton_cg", "trust_region"]

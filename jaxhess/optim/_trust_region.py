@@ -27,13 +27,27 @@ Curvature = Callable[..., Any]
 
 
 class TrustRegionState(NamedTuple):
+    """The state of `trust_region` and `newton_cg`. It holds only arrays.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        import jaxhess
+
+        print(jaxhess.optim.trust_region().init(jnp.zeros(2)).radius)  # 1.0
+        ```
+    """
+
     count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
+    """The updates so far."""
     radius: Float[Array, ""]
+    """The longest step that the next update may take."""
     accepted: Bool[Array, ""]
     """Whether the last update found a step that lowers the function."""
     value: Float[Array, ""]
     """After the step, as is `grad`, for `optax.value_and_grad_from_state`."""
     grad: PyTree
+    """The gradient after the step."""
 
 
 def trust_region(
@@ -48,6 +62,23 @@ def trust_region(
         curvature: A function of the parameters to use in place of the Hessian of
             `value_fn`, such as `jaxhess.gauss_newton(model, loss)`.
         initial_radius: The longest first step.
+
+    Example:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        import jaxhess
+
+        def loss(x):
+            return jnp.sum((x - 0.5) ** 2)
+
+        x, optimiser = jnp.zeros(2), jaxhess.optim.trust_region()
+        value, grad = jax.value_and_grad(loss)(x)
+        step, state = optimiser.update(
+            grad, optimiser.init(x), x, value=value, grad=grad, value_fn=loss
+        )
+        print(jnp.round(x + step, 3))  # [0.5 0.5]
+        ```
     """
     return _transformation(_Dense(), curvature, initial_radius)
 
@@ -69,6 +100,23 @@ def newton_cg(
         initial_radius: The longest first step.
         rtol: The residual, relative to the gradient, at which the iteration stops.
         max_products: The most products with the curvature in one update.
+
+    Example:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        import jaxhess
+
+        def loss(x):
+            return jnp.sum((x - 0.5) ** 2)
+
+        x, optimiser = jnp.zeros(2), jaxhess.optim.newton_cg()
+        value, grad = jax.value_and_grad(loss)(x)
+        step, state = optimiser.update(
+            grad, optimiser.init(x), x, value=value, grad=grad, value_fn=loss
+        )
+        print(jnp.round(x + step, 3))  # [0.5 0.5]
+        ```
     """
     _check("rtol", rtol, "a number in [0, 1)", lambda x: 0 <= x < 1)
     _check("max_products", max_products, "at least 1", lambda x: x >= 1)

@@ -1,6 +1,6 @@
 """Periodic orbits: close them, and look for their neighbours."""
 
-from ._closing import OrbitWarning, close
+from ._closing import Orbit, OrbitWarning, close
 from ._loss import nonclosure
 from ._neighbours import neighbours
 from ._systems import (
@@ -12,6 +12,7 @@ from ._systems import (
 )
 
 __all__ = [
+    "Orbit",
     "OrbitWarning",
     "close",
     "figure_eight",

@@ -27,15 +27,37 @@ from ._shooting import (
 
 
 class OrbitWarning(UserWarning):
-    """No periodic orbit was found."""
+    """No periodic orbit was found.
+
+    Example:
+        ```python
+        import warnings
+        import jaxhess
+
+        warnings.simplefilter("error", jaxhess.orbits.OrbitWarning)
+        ```
+    """
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Orbit:
-    """What `close` found."""
+    """What `close` found. It prints as a table.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from jaxhess import orbits
+
+        field = orbits.hamiltonian_field(orbits.oscillator)
+        orbit = orbits.close(field, jnp.array([1.0, 0.0]), 6.0, free_period=True)
+        print(orbit.converged, orbit.multipliers.shape)  # True (2,)
+        ```
+    """
 
     y0: PyTree
+    """A point of the orbit."""
     period: float
+    """The time after which it returns there."""
     loss: float
     """The non-closure, with the squares of any constraints."""
     multipliers: Complex[np.ndarray, " dim"]
@@ -46,6 +68,7 @@ class Orbit:
 
     @property
     def converged(self) -> bool:
+        """Whether the orbit has closed."""
         return self.failure is None
 
     @functools.cached_property
@@ -54,7 +77,11 @@ class Orbit:
         return spectrum(self._loss(), self.y0)
 
     def trajectory(self, steps: int = 400) -> PyTree:
-        """The states at so many equal steps of time, and at the start."""
+        """The states at the start, and after each of some equal steps of time.
+
+        Args:
+            steps: How many steps make up the period.
+        """
         return self._loss().solve(self.y0, jnp.linspace(0, self.period, steps + 1))
 
     def __repr__(self) -> str:
@@ -151,6 +178,16 @@ def close(
 
     Returns:
         An orbit: `y0`, `period`, `loss`, `multipliers`, `spectrum` and `converged`.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from jaxhess import orbits
+
+        field = orbits.hamiltonian_field(orbits.oscillator)
+        orbit = orbits.close(field, jnp.array([1.0, 0.0]), 6.0, free_period=True)
+        print(f"{orbit.period:.3f}")  # 6.283
+        ```
     """
     loss = nonclosure(func, period, constraint=constraint, **options)
     if not 0 < loss.period < math.inf:

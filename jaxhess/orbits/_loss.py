@@ -60,6 +60,15 @@ def nonclosure(
             squares are added.
         **options: For `jaxhess.odeint`. The default is Dopri8, at a tolerance of 1e-12
             in float64 and 1e-6 in float32.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from jaxhess import orbits
+
+        loss = orbits.nonclosure(orbits.hamiltonian_field(orbits.oscillator), jnp.pi)
+        print(f"{loss(jnp.array([1.0, 0.0])):.3f}")  # 4.000
+        ```
     """
     if not callable(func):
         raise TypeError(f"`func` must be a vector field func(y, t), not {func!r}.")

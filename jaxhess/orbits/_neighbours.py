@@ -30,6 +30,17 @@ def neighbours(
 
     Returns:
         The new orbits, in the order in which they were found.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from jaxhess import orbits
+
+        field = orbits.hamiltonian_field(orbits.oscillator)
+        orbit = orbits.close(field, jnp.array([1.0, 0.0]), 6.0, free_period=True)
+        # Every nearby orbit has the same period and multipliers, so none is new.
+        print(orbits.neighbours(orbit, progress=False))  # []
+        ```
     """
     if not (isinstance(orbit, Orbit) and orbit.converged):
         raise ValueError("`orbit` must be a result of `close` that has converged.")

@@ -16,8 +16,18 @@ Hamiltonian = Callable[..., Float[Array, ""]]
 def hamiltonian_field(H: Hamiltonian) -> Callable[..., PyTree]:
     """The vector field (q', p') = (∂H/∂p, −∂H/∂q), as `func(y, t, *args)`.
 
-    `H(y, *args)` takes the state: a pair (q, p), or an array whose first half along its
-    first axis is q.
+    Args:
+        H: The energy `H(y, *args)`. The state is a pair (q, p), or an array whose
+            first half along its first axis is q.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from jaxhess import orbits
+
+        field = orbits.hamiltonian_field(orbits.oscillator)
+        print(field(jnp.array([1.0, 2.0]), 0.0))  # [ 2. -1.]
+        ```
     """
     return Partial(_hamiltons_equations, H)
 
@@ -32,13 +42,37 @@ def _hamiltons_equations(H: Hamiltonian, y: PyTree, t: Array, *args: Any) -> PyT
 
 
 def oscillator(y: PyTree) -> Float[Array, ""]:
-    """The energy of the isotropic harmonic oscillator, whose period is 2π."""
+    """The energy of the isotropic harmonic oscillator, whose period is 2π.
+
+    Args:
+        y: The state: a pair (q, p), or an array whose first half is q.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from jaxhess import orbits
+
+        print(orbits.oscillator(jnp.array([1.0, 2.0])))  # 2.5
+        ```
+    """
     q, p = _halves(y)
     return (jnp.sum(q**2) + jnp.sum(p**2)) / 2
 
 
 def kepler(y: PyTree) -> Float[Array, ""]:
-    """The energy of a unit mass in the potential −1/|q|."""
+    """The energy of a unit mass in the potential −1/|q|.
+
+    Args:
+        y: The state: a pair (q, p), or an array whose first half is q.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from jaxhess import orbits
+
+        print(orbits.kepler(jnp.array([1.0, 0.0, 0.0, 1.0])))  # -0.5
+        ```
+    """
     q, p = _halves(y)
     return jnp.sum(p**2) / 2 - jnp.sum(q**2) ** -0.5
 
@@ -47,6 +81,18 @@ def gravity(masses: Sequence[float] | ArrayLike) -> Hamiltonian:
     """The energy of bodies in the potential −Σ mᵢmⱼ/|qᵢ − qⱼ|, in any dimension.
 
     q and p list the bodies one after another.
+
+    Args:
+        masses: One for each body.
+
+    Example:
+        ```python
+        import jax.numpy as jnp
+        from jaxhess import orbits
+
+        q, p = jnp.array([0.0, 0.0, 2.0, 0.0]), jnp.zeros(4)
+        print(orbits.gravity([1, 3])((q, p)))  # -1.5
+        ```
     """
     masses = jnp.asarray(masses, float)
     if masses.ndim != 1 or masses.size == 0:
@@ -74,6 +120,14 @@ def figure_eight() -> tuple[Float[Array, " 12"], float]:
     """The state and period of Moore's orbit, for `gravity([1, 1, 1])` in the plane.
 
     They are from Ciceri and Fischbacher (arXiv:2301.08085), section 5.3.
+
+    Example:
+        ```python
+        from jaxhess import orbits
+
+        y0, period = orbits.figure_eight()
+        print(f"{orbits.gravity([1, 1, 1])(y0):.4f} {period:.4f}")  # -1.2873 6.3244
+        ```
     """
     positions = [
         (-9.99845589e-01, -5.69207692e-06),

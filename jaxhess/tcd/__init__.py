@@ -4,13 +4,14 @@ from os import PathLike
 from typing import Any
 
 from . import syntax
-from ._checking import check
+from ._checking import Report, check
 from ._console import load_ipython_extension
 from ._errors import TcdError, TcdWarning
 from ._parsing import parse
 from ._settings import DEFAULTS
 
 __all__ = [
+    "Report",
     "TcdError",
     "TcdWarning",
     "check",
@@ -35,6 +36,13 @@ def run(text: str | PathLike[str], /, **globals: Any) -> dict[str, Any]:
 
     Raises:
         TcdError: If the program is wrong, a solve fails, or a limit is passed.
+
+    Example:
+        ```python
+        from jaxhess import tcd
+
+        print(tcd.run("y = 2 * x", x=3.0)["y"])  # 6.0
+        ```
     """
     import jax
 

@@ -32,7 +32,15 @@ MOST_STEPS = 200_000
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Report:
-    """What `check` found."""
+    """What `check` found.
+
+    Example:
+        ```python
+        from jaxhess import tcd
+
+        print(tcd.check("y = 2 * x").inputs)  # ['x']
+        ```
+    """
 
     errors: list[Fault]
     """Each has a `message`, and a position `at`."""
@@ -46,6 +54,7 @@ class Report:
 
     @property
     def ok(self) -> bool:
+        """Whether there is no error."""
         return not self.errors
 
     def __repr__(self) -> str:
@@ -73,6 +82,13 @@ def check(text: str | os.PathLike[str]) -> Report:
 
     Returns:
         A report: `ok`, `errors`, `warnings`, `inputs` and `omissions`.
+
+    Example:
+        ```python
+        from jaxhess import tcd
+
+        print(tcd.check("y = 2 * x").ok)  # True
+        ```
     """
     return check_parsed(parse_leniently(text))
 

@@ -57,7 +57,19 @@ def run_file(path: Path, settings: Iterable[str]) -> bool:
 
 
 def load_ipython_extension(ipython: Any) -> None:
-    """`%load_ext jaxhess.tcd` calls this, to add the `%%tcd` cell magic."""
+    """`%load_ext jaxhess.tcd` calls this, to add the `%%tcd` cell magic.
+
+    Args:
+        ipython: The running shell.
+
+    Example:
+        ```python
+        from IPython import get_ipython
+
+        if shell := get_ipython():  # the same as typing %load_ext jaxhess.tcd
+            shell.run_line_magic("load_ext", "jaxhess.tcd")
+        ```
+    """
 
     def tcd(line: str, cell: str) -> None:
         """Run TCD, on the notebook's variables and any `name=value` after `%%tcd`."""

@@ -54,7 +54,21 @@ class LimitFault(Fault):
 
 
 class TcdError(ValueError):
-    """A TCD program is wrong. Each of `errors` has a `message`, and a position `at`."""
+    """A TCD program is wrong. Each of `errors` has a `message`, and a position `at`.
+
+    Args:
+        errors: The faults that were found.
+
+    Example:
+        ```python
+        from jaxhess import tcd
+
+        try:
+            tcd.parse("y = 2 * * x")
+        except tcd.TcdError as error:
+            print(error.errors[0].at.line)  # 1
+        ```
+    """
 
     def __init__(self, errors: Iterable[Fault]) -> None:
         self.errors = in_order(errors)
@@ -69,7 +83,16 @@ class TcdError(ValueError):
 
 
 class TcdWarning(UserWarning):
-    """A TCD program runs, but may not mean what it seems to."""
+    """A TCD program runs, but may not mean what it seems to.
+
+    Example:
+        ```python
+        import warnings
+        import jaxhess
+
+        warnings.simplefilter("error", jaxhess.tcd.TcdWarning)  # stop at the first one
+        ```
+    """
 
 
 def listing(faults: Sequence[Fault], kind: str) -> list[str]:

@@ -36,6 +36,13 @@ def parse(text: str | os.PathLike[str]) -> syntax.Program:
 
     Raises:
         TcdError: With every syntax error.
+
+    Example:
+        ```python
+        from jaxhess import tcd
+
+        print(tcd.parse("y=2*x").statements[0])  # y = 2 * x
+        ```
     """
     parsed = parse_leniently(text)
     if parsed.faults:

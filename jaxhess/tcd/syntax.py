@@ -1,4 +1,13 @@
-"""The syntax tree. Each node has a position `at`, which comparisons ignore."""
+"""The syntax tree. Each node has a position `at`, which comparisons ignore.
+
+Example:
+    ```python
+    from jaxhess import tcd
+
+    [statement] = tcd.parse("y = 2").statements
+    print(isinstance(statement, tcd.syntax.Binding), statement.value.value)  # True 2.0
+    ```
+"""
 
 import dataclasses
 import functools

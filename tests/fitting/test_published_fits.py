@@ -3,7 +3,6 @@
 import warnings
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import lmfit
 import numpy as np

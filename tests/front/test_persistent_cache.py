@@ -71,7 +71,7 @@ def test_a_hessian_through_diffeqsolve_is_cached_with_diffraxs_own_checks(twice)
         ).ys[-1]
 
     def calls():
-        with pytest.raises(RuntimeError, match="saveat.ts must lie between"):
+        with pytest.raises(RuntimeError, match="ts must lie between"):
             jaxhess.hessian(end)(0.5, jnp.array([2.0]))
         return jaxhess.hessian(end)(0.5, jnp.array([1.0]))
 

@@ -46,3 +46,59 @@ def test_what_is_missing_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         jaxhess.plot.spectrum(found)
+
+
+TS = np.arange(6.0)
+
+
+def lines(x, t):
+    return {"$cost_$": x["$slope_$"] * t, "flat": x["level"] + 0 * t}
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    observed = {"$cost_$": 2 * TS + (-1) ** TS, "flat": [1, 3, np.nan, 2, 1, 3]}
+    guess = {"$slope_$": 1, "level": 1}
+    return jaxhess.least_squares(
+        lines, observed, guess, sigma=0.5, args=(TS,), starts=3
+    )
+
+
+@pytest.mark.parametrize("model", [None, lines])
+def test_a_fit_is_drawn_in_its_band_over_the_data(fitted, model):
+    ax = jaxhess.plot.fit(fitted, TS, model=model)
+    band = ax.collections[1].get_paths()[0].vertices[:, 1]
+    reach = 1.959964 * 0.5 / 5**0.5
+    np.testing.assert_allclose([band.min(), band.max()], [2 - reach, 2 + reach], 1e-6)
+    assert ax.lines[3].get_xydata().tolist() == [[0, 1], [1, 3], [3, 2], [4, 1], [5, 3]]
+    ax.figure.canvas.draw()
+    with pytest.raises(ValueError, match="one time for each entry"):
+        jaxhess.plot.fit(fitted, TS[1:])
+
+
+def test_residuals_are_in_units_of_the_noise(fitted):
+    ax = jaxhess.plot.residuals(fitted, TS)
+    np.testing.assert_allclose(ax.lines[-1].get_ydata(), [-2, 2, 0, -2, 2], atol=1e-8)
+    ax.figure.canvas.draw()
+
+
+def test_a_profile_is_its_parabola_and_names_are_plain_text(fitted):
+    ax = jaxhess.plot.profile(fitted.profile("$slope_$"))
+    x, rise = ax.lines[1].get_data()
+    expected = (x - float(fitted.x["$slope_$"])) ** 2 * (TS @ TS) / 0.5
+    np.testing.assert_allclose(rise, expected, atol=1e-6)
+    ax.figure.canvas.draw()
+    jaxhess.plot.correlation(fitted).figure.canvas.draw()
+
+
+def test_the_starts_are_sorted_by_their_minima():
+    result = jaxhess.fit(
+        lambda x: 20 * (x**2 - 1) ** 2 + x, 0.5, bounds={"x": (-2, 2)}, starts=9
+    )
+    points = np.vstack(
+        [line.get_xydata() for line in jaxhess.plot.starts(result).lines]
+    )
+    np.testing.assert_allclose(points[:, 0], np.arange(1, 10))
+    np.testing.assert_allclose(
+        points[:, 1], result.start_values - result.value, atol=1e-9
+    )
