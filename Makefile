@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test sweep lint notebooks run-notebooks bench accuracy calls switches waits peers docs check-docs
+.PHONY: demo test sweep lint notebooks run-notebooks bench accuracy calls switches waits training peers docs check-docs
 
 demo: $(VENV)/.test
 	$(BIN)/jaxhess demo
@@ -41,6 +41,9 @@ switches: $(VENV)/.test
 
 waits: $(VENV)/.bench
 	$(BIN)/python bench/waits.py $(BENCH)
+
+training: $(VENV)/.bench
+	$(BIN)/python bench/training.py $(BENCH)
 
 calls: $(VENV)/.bench
 	$(BIN)/python bench/calls.py

@@ -18,6 +18,8 @@ Fitter = Callable[[np.ndarray, list], float]
 
 # The bounds lie this factor either side of the guess.
 REACH = 10
+# The default step of differences is lost in a stiff solve's error, and the fit stalls.
+_STIFF_STEP = 1e-3
 
 
 class Task(NamedTuple):
@@ -174,7 +176,7 @@ def _with_errors(best: Any, jacobian: np.ndarray, squares: float) -> float:
 
 
 def by_scipy(task: Task, by_odeint: bool = False) -> Fitter:
-    from scipy.optimize import least_squares
+    from scipy.optimize import approx_fprime, least_squares
 
     model = scipy_model(task, by_odeint)
     bounds = np.log([task.guess / REACH, task.guess * REACH])
@@ -182,7 +184,9 @@ def by_scipy(task: Task, by_odeint: bool = False) -> Fitter:
     def fit(observed: np.ndarray, starts: list) -> float:
         residuals = lambda x: (model(x) - observed).ravel()  # noqa: E731
         usable = [x for x in np.log(starts) if np.isfinite(residuals(x)).all()]
-        ends = [least_squares(residuals, x, bounds=bounds) for x in usable]
+        wide = partial(approx_fprime, f=residuals, epsilon=_STIFF_STEP)
+        jacobian = wide if task.stiff else "2-point"
+        ends = [least_squares(residuals, x, jacobian, bounds) for x in usable]
         best = min(ends, key=lambda end: end.cost)
         return _with_errors(best.x, best.jac, 2 * best.cost)
 
@@ -195,9 +199,11 @@ def by_pypesto(task: Task) -> Fitter:
 
     model, bounds = scipy_model(task), np.log([task.guess / REACH, task.guess * REACH])
 
+    step = {"delta_res": _STIFF_STEP} if task.stiff else {}
+
     def fit(observed: np.ndarray, starts: list) -> float:
         plain = pypesto.Objective(res=lambda x: (model(x) - observed).ravel())
-        objective = pypesto.FD(plain, method=pypesto.FD.FORWARD, hess=None)
+        objective = pypesto.FD(plain, method=pypesto.FD.FORWARD, hess=None, **step)
         problem = pypesto.Problem(objective, *bounds, x_guesses=np.log(starts))
         optimiser = pypesto.optimize.ScipyOptimizer("ls_trf")
         result = pypesto.optimize.minimize(

@@ -20,7 +20,7 @@ from jaxhess._commands.lynx_hare import HARE, LYNX
 from jaxhess.fitting.parameters import Parameters
 from jaxhess.fitting.starts import further_starts
 
-_STARTS, _REFITS, _CAP = 20, 3, 150
+_STARTS, _REFITS, _CAP = 20, 3, 100
 
 
 def data_sets(name: str) -> list:

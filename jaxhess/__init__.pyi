@@ -9,15 +9,20 @@ from ._front.overrides import override
 from ._front.rodas import Rodas5P
 from ._tracing.kinks import KinkWarning
 from ._version import __version__
+from .curvature.density import Density, density
+from .curvature.estimate import Estimate
+from .curvature.probing import diagonal, trace
 from .curvature.spectrum import Spectrum, spectrum
 from .fitting.fit import fit, least_squares
 from .fitting.laplace import Laplace, LaplaceWarning, laplace
 from .fitting.messages import FitWarning
 from .fitting.profiles import Profile
-from .fitting.results import Fit, LeastSquaresFit, Minimum, Prediction
+from .fitting.results import Fit, LeastSquaresFit, Minimum
 
 __all__ = [
     "CheckReport",
+    "Density",
+    "Estimate",
     "Fit",
     "FitWarning",
     "HessianAdjoint",
@@ -26,12 +31,13 @@ __all__ = [
     "LaplaceWarning",
     "LeastSquaresFit",
     "Minimum",
-    "Prediction",
     "Profile",
     "Rodas5P",
     "Spectrum",
     "__version__",
     "check",
+    "density",
+    "diagonal",
     "fit",
     "gauss_newton",
     "hessian",
@@ -46,5 +52,6 @@ __all__ = [
     "plot",
     "spectrum",
     "tcd",
+    "trace",
     "value_grad_hessian",
 ]

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
+from .curvature.density import Density
 from .curvature.spectrum import Spectrum
 from .fitting.laplace import Laplace
 from .fitting.profiles import Profile, quantile
@@ -18,7 +19,16 @@ from .orbits._closing import Orbit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["correlation", "fit", "orbit", "profile", "residuals", "spectrum", "starts"]
+__all__ = [
+    "correlation",
+    "density",
+    "fit",
+    "orbit",
+    "profile",
+    "residuals",
+    "spectrum",
+    "starts",
+]
 
 _MOST_NAMES, _MOST_NUMBERS = 30, 10
 # A name with dollar signs is no formula.
@@ -64,6 +74,38 @@ def spectrum(result: Spectrum, ax: "Axes | None" = None) -> "Axes":
     ax.locator_params(axis="x", integer=True)
     ax.legend()
     return ax
+
+
+def density(result: Density, ax: "Axes | None" = None, *, label: str = "") -> "Axes":
+    """The eigenvalues' density on a logarithmic scale, within two standard errors.
+
+    Args:
+        result: From `jaxhess.density`.
+        ax: Where to draw. By default, a new figure.
+        label: Its name in the legend, for comparing several.
+
+    Example:
+        ```python
+        import jax
+        import jax.numpy as jnp
+        import jaxhess
+
+        x = jnp.linspace(-1, 2, 200)
+        found = jaxhess.density(lambda x: jnp.sum(x**3) / 6, x, jax.random.key(0))
+        jaxhess.plot.density(found)
+        ```
+    """
+    _require(result, Density, "jaxhess.density")
+    ax = _new_axes() if ax is None else ax
+    grid, value, stderr = map(np.asarray, (result.grid, result.value, result.stderr))
+    # Far below its peak there are only the Gaussians' tails.
+    floor = min(value.max() * 1e-7, ax.get_ylim()[0] if ax.lines else np.inf)
+    [line] = ax.semilogy(grid, np.maximum(value, floor / 2), label=label)
+    band = (np.maximum(value + sign * stderr, floor / 2) for sign in (-2, 2))
+    ax.fill_between(grid, *band, color=line.get_color(), alpha=0.25, lw=0)
+    top = max(np.max(x.get_ydata()) for x in ax.lines)
+    ax.set(xlabel="eigenvalue", ylabel="density", ylim=(floor, 3 * top))
+    return _with_legend(ax) if label else ax
 
 
 def correlation(result: Laplace, ax: "Axes | None" = None) -> "Axes":

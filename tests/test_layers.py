@@ -12,6 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "jaxhess"
 CORE = ["_tracing", "_problem", "_solve", "_derivatives", "_rules", "_front"]
 TOOLS = [
     "_version",
+    "_progress",
     "_tables",
     "_tight_options",
     "curvature",

@@ -20,13 +20,21 @@ _STOCK = ("builtins", "diffrax", "equinox", "jaxhess", "lineax", "optimistix")
 
 def call_compiled(fn: Callable[..., Any], *args: Any) -> Any:
     """`fn(*args)`, compiled. The arrays among the arguments are traced."""
-    arrays = list(filter(eqx.is_array, jax.tree.leaves(args)))
+    return compiled_for(fn, *args)(*args)
+
+
+def compiled_for(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`fn` as it reads now, for arguments that differ from these only in their arrays."""
     program = stage(fn, *args, order=0)
-    if _under_jit():
-        return program(arrays)
-    if any(isinstance(x, jax.core.Tracer) for x in (*arrays, *program.consts)):
-        program = program.to_order(2)
-    return _run(program, arrays)
+
+    def call(*args: Any) -> Any:
+        arrays = list(filter(eqx.is_array, jax.tree.leaves(args)))
+        if _under_jit():
+            return program(arrays)
+        traced = any(isinstance(x, jax.core.Tracer) for x in (*arrays, *program.consts))
+        return _run(program.to_order(2) if traced else program, arrays)
+
+    return call
 
 
 @waited_for

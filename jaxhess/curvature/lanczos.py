@@ -1,5 +1,6 @@
 """A few eigenvalues of a Hessian from its products, by matfree's Lanczos iteration."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import equinox as eqx
@@ -46,6 +47,29 @@ def lanczos(
         return _judge(hessian_operator(fun, x), ritz)
 
 
+def tridiagonalise(
+    product: Callable[[Array], Array],
+    start: Array,
+    noise: Array,
+    count: int,
+    eps: float,
+) -> tuple[Array, Array, Array]:
+    """Lanczos' basis, the matrix in it, and the residual. Products must be of size 1."""
+
+    def noisy(v: Array) -> Array:
+        # Noise just above rounding gives new directions once a low rank has run out.
+        image = product(v)
+        return image + _noise_level(jnp.linalg.norm(image), eps) * noise * jnp.roll(
+            v, 1
+        )
+
+    return decomp.tridiag_sym(count, custom_vjp=False)(noisy, start)[:3]
+
+
+def _noise_level(size: Array, eps: float) -> Array:
+    return 100 * eps * size + float(jnp.finfo(size.dtype).tiny) ** 0.4
+
+
 class _Ritz(NamedTuple):
     unit: Float[Array, ""]
     """That of the other fields, in which squares neither overflow nor vanish."""
@@ -69,23 +93,17 @@ def _ritz_pairs(
 ) -> _Ritz:
     like = operator.in_structure()
     start, noise = jax.random.normal(jax.random.key(0), (2, like.size), like.dtype)
-    level, least = 100 * eps, float(jnp.finfo(like.dtype).tiny) ** 0.4
     probes = jax.random.normal(jax.random.key(1), (_PROBES, like.size), like.dtype)
     probed = jax.lax.stop_gradient(jax.lax.map(operator.mv, probes))
     unit = jnp.where(probed.any(), jnp.abs(probed).max(), 1)
 
-    def product(v: Array) -> Array:
-        # Noise just above rounding gives new directions once a low rank has run out.
-        image = operator.mv(v) / unit
-        return image + (level * jnp.linalg.norm(image) + least) * noise * jnp.roll(v, 1)
-
-    basis, small, rest, _ = decomp.tridiag_sym(iterations, custom_vjp=False)(
-        product, start
+    basis, small, rest = tridiagonalise(
+        lambda v: operator.mv(v) / unit, start, noise, iterations, eps
     )
     values, vectors = jnp.linalg.eigh(small)
     chosen = extreme_indices(values, k, which)
     left = jnp.linalg.norm(rest) * jnp.abs(vectors[-1, chosen])
-    floor = 2 * (level * jnp.abs(values).max() + least)
+    floor = 2 * _noise_level(jnp.abs(values).max(), eps)
     rows = vectors[:, chosen].T @ basis
     return _Ritz(unit, values[chosen], rows, left, floor, probes, probed / unit)
 

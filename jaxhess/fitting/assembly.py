@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ..curvature.estimate import Estimate
 from .laplace import Laplace
 from .messages import notes, verdict_in_words
 from .objective import Objective, Point
 from .observations import Observations
 from .parameters import Parameters, on_device, unflattened
-from .results import Fit, LeastSquaresFit, Minimum, Prediction
+from .results import Fit, LeastSquaresFit, Minimum
 from .starts import Basin
 from .verdicts import Finding
 
@@ -90,7 +91,7 @@ def _of_data(
     unit = 1 if data.known_noise else float(data.sigma[0])
     return {
         "observed": data.tree(data.values),
-        "fitted": Prediction(*map(data.tree, fitted)),
+        "fitted": Estimate(*map(data.tree, fitted)),
         "residuals": data.tree(-point.residuals / noise),
         "sum_of_squares": 2 * point.value * unit**2,
         "sigma": data.tree(data.sigma) if data.known_noise else unit * noise,

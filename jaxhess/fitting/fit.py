@@ -1,7 +1,6 @@
 """`fit` and `least_squares`: from a guess to the best parameters and their errors."""
 
 import re
-import sys
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral
@@ -10,10 +9,10 @@ from typing import Any, NoReturn, cast
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
-from tqdm import tqdm
 
 from .._front.hessian import NEEDS_VALUES, hessian
 from .._front.trees import with_float_arrays
+from .._progress import progress_bar
 from .assembly import assemble
 from .descent import End, chart_at, descend
 from .laplace import WRONG_SIGN
@@ -146,7 +145,7 @@ def _fit(
     lengths = chart_at(rough, first, first.x).slope
     points = [first.x, *further_starts(parameters, starts - 1, lengths)]
     ends: dict[int, End] = {}
-    with tqdm(points, "Fitting", unit="start", disable=_hides(progress, starts)) as bar:
+    with progress_bar(points, "start", progress, starts > 1) as bar:
         for index, x in enumerate(bar):
             if end := _run(exact, rough, rough(x) if index else first):
                 ends[index] = end
@@ -180,11 +179,6 @@ def _run(exact: Objective, rough: Objective, start: Point) -> End | None:
     if start.sound and rough is not exact:
         start = exact(descend(rough, start).point.x)
     return descend(exact, start) if start.sound else None
-
-
-def _hides(progress: bool | None, starts: int) -> bool:
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    return not (starts > 1 and watched if progress is None else progress)
 
 
 def _check(fun: Any, args: Any, starts: Any, curvature: Any) -> None:

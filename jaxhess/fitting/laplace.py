@@ -13,6 +13,7 @@ from .._front.trees import with_integers_as_floats
 from .._front.vectors import Coordinates, vectorise
 from .._tables import Table, Tabular, is_traced
 from ..curvature.eigen import Expansion, expand
+from ..curvature.estimate import error_text
 from .gaussian import gaussian
 
 _MOST_NAMES = 8
@@ -88,8 +89,7 @@ class Laplace(Tabular):
         values, errors = np.asarray(self._point), np.sqrt(np.diag(self.covariance))
 
         def row(i: int) -> tuple[str, ...]:
-            error = "undetermined" if np.isinf(errors[i]) else f"{errors[i]:.4g}"
-            return self._coordinates.name(i), f"{values[i]:.6g}", error
+            return self._coordinates.name(i), f"{values[i]:.6g}", error_text(errors[i])
 
         title = f"Laplace approximation, log evidence {float(self.log_evidence):.6g}"
         headings = "parameter", "value", "std. error"

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from numbers import Integral
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._front.caching import call_compiled
 from .._front.gauss_newton import jacobian_rows
 from .._problem.flatten import pack
-from .._tables import Table, Tabular
+from .._tables import Table
+from ..curvature.estimate import Estimate, error_text
 from .gaussian import Spread
 from .laplace import Laplace, listed
 from .objective import Objective, Point
@@ -48,38 +48,6 @@ class Minimum(eqx.Module):
     """How many starts reached it."""
     verdict: Verdict
     """As for a `Fit`."""
-
-
-class Prediction(Tabular):
-    """A function of the fitted parameters with its standard error, from `Fit.predict`.
-
-    Example:
-        ```python
-        import jaxhess
-
-        result = jaxhess.fit(lambda x: 50 * (x["rate"] - 2) ** 2, {"rate": 1})
-        lifetime = result.predict(lambda x: 1 / x["rate"])
-        print(f"{lifetime.value:.3f} {lifetime.stderr:.3f}")  # 0.500 0.025
-        ```
-    """
-
-    value: PyTree
-    """The function's value at the best fit."""
-    stderr: PyTree
-    """A tree like `value`. It is infinite where the data do not determine that."""
-
-    def _printable(self) -> bool:
-        return all(isinstance(x, jax.Array) for x in jax.tree.leaves(self))
-
-    def _table(self) -> Table:
-        (like, values), (_, errors) = (
-            flattened(x, "f") for x in (self.value, self.stderr)
-        )
-
-        def row(i: int) -> tuple[str, ...]:
-            return like.name(i, "f"), f"{values[i]:.6g}", _error(errors[i])
-
-        return Table("Prediction", ("", "value", "std. error"), values.size, row, [])
 
 
 class Fit(Laplace):
@@ -124,7 +92,7 @@ class Fit(Laplace):
         """Whether `x` is a strict minimum, inside the bounds or on them."""
         return self.verdict in ("converged", "at a bound")
 
-    def predict(self, f: Callable[[PyTree], PyTree]) -> Prediction:
+    def predict(self, f: Callable[[PyTree], PyTree]) -> Estimate:
         """Any function of the parameters, with standard errors from its linearisation.
 
         Args:
@@ -147,7 +115,7 @@ class Fit(Laplace):
         )
         value, rows = call_compiled(_linearised, f, parameters, whole, scale)
         jacobian = np.where(self._found.bound, 0, np.asarray(rows, float).T / scale)
-        return Prediction(value, _errors(self._found.spread.of(jacobian), value))
+        return Estimate(value, _errors(self._found.spread.of(jacobian), value))
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """A parameter's confidence interval, by fitting the others again as it moves.
@@ -227,7 +195,7 @@ class Fit(Laplace):
         low = parameters.filled(x <= parameters.low, fixed=0)
 
         def row(i: int) -> tuple[str, ...]:
-            error = _error(errors[i]) if parameters.free[i] else "fixed"
+            error = error_text(errors[i]) if parameters.free[i] else "fixed"
             if parameters.names[i] in self.at_bounds:
                 error = "lower bound" if low[i] else "upper bound"
             rest = (f"{column[i]:.6g}" for column in columns)
@@ -259,7 +227,7 @@ class LeastSquaresFit(Fit):
 
     observed: PyTree
     """The data, as a tree like the model's output."""
-    fitted: Prediction
+    fitted: Estimate
     """The model's output at `x`, with standard errors. It is NaN at missing data."""
     residuals: PyTree
     """(observed − fitted) / sigma, and NaN at missing data."""
@@ -289,7 +257,3 @@ def _errors(spread: Spread, like: PyTree) -> PyTree:
     coordinates, values = flattened(like, "prediction")
     unknown = np.isnan(values) | np.isnan(spread.root).any(axis=1)
     return unflattened(np.where(unknown, np.nan, spread.stderr), coordinates)
-
-
-def _error(stderr: Any) -> str:
-    return "undetermined" if np.isinf(stderr) else f"{stderr:.4g}"

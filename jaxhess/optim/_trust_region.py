@@ -1,13 +1,10 @@
 """The optimisers, in optax's conventions."""
 
-import inspect
 import math
 from collections.abc import Callable
-from numbers import Real
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import lineax as lx
 import optax
@@ -17,8 +14,8 @@ from .._front.caching import call_compiled
 from .._front.hessian import hessian
 from .._front.operators import hessian_operator, on_vectors
 from .._front.overrides import override
-from .._front.trees import with_float_arrays
 from .._front.vectors import vectorise
+from ._arguments import check, with_extras
 from ._radius_search import search
 from ._subproblem import Plan, Vector, dense_plan, truncated_plan
 
@@ -118,8 +115,8 @@ def newton_cg(
         print(jnp.round(x + step, 3))  # [0.5 0.5]
         ```
     """
-    _check("rtol", rtol, "a number in [0, 1)", lambda x: 0 <= x < 1)
-    _check("max_products", max_products, "at least 1", lambda x: x >= 1)
+    check("rtol", rtol, "a number in [0, 1)", lambda x: 0 <= x < 1)
+    check("max_products", max_products, "at least 1", lambda x: x >= 1)
     return _transformation(_Truncated(rtol, max_products), curvature, initial_radius)
 
 
@@ -151,7 +148,7 @@ class _Truncated(eqx.Module):
 def _transformation(
     method: _Dense | _Truncated, curvature: Curvature | None, initial_radius: float
 ) -> optax.GradientTransformationExtraArgs:
-    _check("initial_radius", initial_radius, "positive", lambda x: 0 < x < math.inf)
+    check("initial_radius", initial_radius, "positive", lambda x: 0 < x < math.inf)
     if not (curvature is None or callable(curvature)):
         raise TypeError(
             "`curvature` must be a function of the parameters, such as "
@@ -178,8 +175,8 @@ def _transformation(
             raise ValueError(
                 "This optimiser needs `params`, as `update`'s third argument."
             )
-        fun, x = vectorise(_with_extras(value_fn, extras), params)
-        given = None if curvature is None else _with_extras(curvature, extras)
+        fun, x = vectorise(with_extras(value_fn, extras), params)
+        given = None if curvature is None else with_extras(curvature, extras)
         vectors = (
             fun.coordinates.flatten(updates, "updates"),
             fun.coordinates.flatten(grad, "grad"),
@@ -213,18 +210,3 @@ def _update(
     return step, TrustRegionState(
         count, trial.radius, trial.accepted, trial.value, grad
     )
-
-
-def _check(name: str, value: Any, wanted: str, holds: Callable[[Any], bool]) -> None:
-    """Arrays pass, as `optax.inject_hyperparams` gives them, and they may be traced."""
-    if not (isinstance(value, jax.Array) or (isinstance(value, Real) and holds(value))):
-        raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
-
-
-def _with_extras(fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[..., Any]:
-    """Pass on those extra keywords that `fn` can take."""
-    plain = fn.func if isinstance(fn, eqx.Partial) else fn
-    takes = inspect.signature(plain).parameters if extras else {}
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values()):
-        extras = {name: extras[name] for name in list(takes)[1:] if name in extras}
-    return eqx.Partial(fn, **with_float_arrays(extras))
