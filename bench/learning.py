@@ -101,7 +101,7 @@ def digits() -> Task:
 
 
 def latent() -> Task:
-    """Damped oscillations at irregular times: a GRU reads each, and an ODE redraws it."""
+    """A GRU reads a damped oscillation at irregular times, and an ODE redraws it."""
 
     def series(key: PRNGKeyArray) -> tuple[Array, Array]:
         keys = jax.random.split(key, 3)
@@ -152,7 +152,7 @@ def latent() -> Task:
 
 
 def flow() -> Task:
-    """A continuous normalising flow for two interlocked spirals, with the exact trace."""
+    """A continuous normalising flow for two spirals, with the exact divergence."""
 
     def points(key: PRNGKeyArray, count: int) -> Array:
         keys = jax.random.split(key, 3)

@@ -1,7 +1,8 @@
 """The time that optimisers take to a loss on held-out data, on one core.
 
 Every contender gets the same search: each learning rate on half the longest schedule,
-and then the best rate on the other schedules. The rivals' curves alone fix the target.
+and then the best two on the whole and on a quarter. The rivals' curves alone fix the
+target.
 """
 
 import argparse
@@ -24,11 +25,12 @@ import jaxhess
 
 OPTIMISERS = {
     "Adam": partial(optax.adam, b2=0.99),
-    "NAdam": partial(optax.nadam, b2=0.9),
     "Muon": partial(optax.contrib.muon, consistent_rms=0.2, adam_b2=0.9),
     "`kronecker`": jaxhess.optim.kronecker,
 }
-_RATES, _FRACTIONS = (0.003, 0.01, 0.03, 0.1), (1, 4, 8)
+_RATES = 0.003, 0.01, 0.03, 0.1
+# In seconds, for a run of the search. A high rate can make the solves very slow.
+_CAP = 15
 _TUNING_SEED, _SEEDS, _LOOKS = 0, (1, 2, 3), 20
 
 
@@ -68,6 +70,7 @@ class Trainer:
         seed: int,
         look: Callable[..., Array],
         target: float = -math.inf,
+        cap: float = math.inf,
     ) -> Curve:
         carry, curve, spent = self._start(seed), Curve([], []), 0.0
         for _ in range(_LOOKS):
@@ -78,7 +81,7 @@ class Trainer:
             spent += time.perf_counter() - began
             curve.seconds.append(spent)
             curve.losses.append(float(look(carry[0])))
-            if curve.losses[-1] <= target:
+            if curve.losses[-1] <= target or spent > cap:
                 break
         return curve
 
@@ -125,21 +128,19 @@ def faster_solve(task: Task, look: Callable[..., Array]) -> tuple[str, Trainer]:
 
 
 def search(trainer: Trainer, look: Callable[..., Array]) -> dict[Setting, Curve]:
-    def run(rate: float, horizon: int) -> None:
-        curve = curves[Setting(rate, horizon)] = trainer.run(
-            Setting(rate, horizon), _TUNING_SEED, look
-        )
+    def run(rate: float, fraction: int) -> None:
+        setting = Setting(rate, trainer.task.horizon // fraction)
+        curve = curves[setting] = trainer.run(setting, _TUNING_SEED, look, cap=_CAP)
         print(
-            f"    {rate}, {horizon}: {curve.least:.4g} in {curve.seconds[-1]:.1f} s",
-            flush=True,
+            f"    {setting}: {curve.least:.4g} in {curve.seconds[-1]:.1f} s", flush=True
         )
 
     curves: dict[Setting, Curve] = {}
     for rate in _RATES:
-        run(rate, trainer.task.horizon // 2)
-    best = min(curves, key=lambda setting: curves[setting].least).rate
-    for factor in _FRACTIONS:
-        run(best, trainer.task.horizon // factor)
+        run(rate, 2)
+    for best in sorted(curves, key=lambda setting: curves[setting].least)[:2]:
+        run(best.rate, 1)
+        run(best.rate, 4)
     return curves
 
 

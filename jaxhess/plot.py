@@ -101,8 +101,8 @@ def density(result: Density, ax: "Axes | None" = None, *, label: str = "") -> "A
     # Far below its peak there are only the Gaussians' tails.
     floor = min(value.max() * 1e-7, ax.get_ylim()[0] if ax.lines else np.inf)
     [line] = ax.semilogy(grid, np.maximum(value, floor / 2), label=label)
-    band = (np.maximum(value + sign * stderr, floor / 2) for sign in (-2, 2))
-    ax.fill_between(grid, *band, color=line.get_color(), alpha=0.25, lw=0)
+    low, high = (np.maximum(value + sign * stderr, floor / 2) for sign in (-2, 2))
+    ax.fill_between(grid, low, high, color=line.get_color(), alpha=0.25, lw=0)
     top = max(np.max(x.get_ydata()) for x in ax.lines)
     ax.set(xlabel="eigenvalue", ylabel="density", ylim=(floor, 3 * top))
     return _with_legend(ax) if label else ax

@@ -24,7 +24,7 @@ def call_compiled(fn: Callable[..., Any], *args: Any) -> Any:
 
 
 def compiled_for(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
-    """`fn` as it reads now, for arguments that differ from these only in their arrays."""
+    """`fn` as it reads now, for arguments that differ only in their arrays."""
     program = stage(fn, *args, order=0)
 
     def call(*args: Any) -> Any:

@@ -24,8 +24,7 @@ def floats_and_rest(tree: PyTree) -> tuple[PyTree, PyTree]:
 def split_argument(argument: PyTree, holomorphic: bool) -> tuple[PyTree, PyTree]:
     """The arrays to differentiate in, and the leaves that are held fixed."""
     free, fixed = floats_and_rest(argument)
-    # With a dtype of its own, a Python float shares the compiled code of an array.
-    free = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), free)
+    free = jax.tree.map(jnp.asarray, free)
     kind = jnp.complexfloating if holomorphic else jnp.floating
     # Keys and counters are held fixed, unless there is nothing else.
     integers = (

@@ -11,8 +11,8 @@ import jax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array
 
-_UNCHANGED = """convert_element_type copy copy_p device_put name optimization_barrier pvary
-    reshard sharding_constraint stop_gradient"""
+_UNCHANGED = """convert_element_type copy copy_p device_put name optimization_barrier
+    pvary reshard sharding_constraint stop_gradient"""
 
 
 class Bias(NamedTuple):
@@ -44,7 +44,7 @@ class _Finder:
     def __init__(self, shapes: list[tuple[int, ...]]) -> None:
         self.shapes, self.layers = shapes, {}
 
-    def walk(self, traced: Any, operands: list[_View | None]) -> list[_View | None]:
+    def walk(self, traced: Any, operands: list[Any]) -> list[_View | None]:
         """A loop or a branch takes the last of its operation's operands."""
         jaxpr = getattr(traced, "jaxpr", traced)
         inputs = [*jaxpr.constvars, *jaxpr.invars]
@@ -53,7 +53,7 @@ class _Finder:
         def read(var: Any) -> _View | None:
             view = None if isinstance(var, Literal) else known.get(var)
             # `scan` takes a slice of stacked layers at a time.
-            cut = view and len(view.axes) - var.aval.ndim
+            cut = view and len(view.axes) - len(getattr(var.aval, "shape", ()))
             return (
                 view._replace(axes=view.axes[cut:]) if view and cut in (0, 1) else None
             )
@@ -105,9 +105,9 @@ class _Finder:
             return
         taken = {x.leaf for x in self.layers.values() if x}
         for own, axis in zip(bias.axes, output.axes, strict=False):
-            fits = own == 0 and axis is not None and matrix[axis] == vector[0]
-            if fits and not (self.layers[output.leaf] or bias.leaf in taken):
-                self.layers[output.leaf] = Bias(bias.leaf, 1 - axis)  # pyright: ignore[reportOptionalOperand]
+            free = not (self.layers[output.leaf] or bias.leaf in taken)
+            if free and own == 0 and axis is not None and matrix[axis] == vector[0]:
+                self.layers[output.leaf] = Bias(bias.leaf, 1 - axis)
 
 
 def _rearranged(eqn: Any, view: _View) -> _View | None:

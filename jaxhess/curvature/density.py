@@ -72,7 +72,7 @@ def density(
     batches: Iterable[PyTree] | None = None,
     progress: bool | None = None,
 ) -> Density:
-    """The density of the eigenvalues of the Hessian of `fun` at `x`, without the matrix.
+    """The density of the eigenvalues of the Hessian of `fun` at `x`, from products.
 
     Args:
         fun: As for `trace`.
@@ -112,7 +112,8 @@ def density(
     rules = [
         quadrature(source, key, *rest) for key in progress_bar(keys, "probe", progress)
     ]
-    return _smoothed(*map(jnp.stack, zip(*rules, strict=True)), int(iterations))
+    nodes, weights = map(jnp.stack, zip(*rules, strict=True))
+    return _smoothed(nodes, weights, int(iterations))
 
 
 def _stacked(batches: Iterable[tuple[PyTree, ...]]) -> list[PyTree]:

@@ -1,7 +1,7 @@
 """A few eigenvalues of a Hessian from its products, by matfree's Lanczos iteration."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -53,8 +53,8 @@ def tridiagonalise(
     noise: Array,
     count: int,
     eps: float,
-) -> tuple[Array, Array, Array]:
-    """Lanczos' basis, the matrix in it, and the residual. Products must be of size 1."""
+) -> tuple[Any, Any, Array]:
+    """Lanczos' basis, the matrix in it, and the residual, for products of size 1."""
 
     def noisy(v: Array) -> Array:
         # Noise just above rounding gives new directions once a low rank has run out.

@@ -42,9 +42,7 @@ def source_of(fun: Any, x: PyTree, curvature: Any, probes: Any) -> Source:
     if not callable(fun if curvature is None else curvature):
         raise TypeError("`fun`, and `curvature` if it is given, must be functions.")
     if not (isinstance(probes, Integral) and int(probes) > 1):
-        raise ValueError(
-            f"`probes` must be an integer of at least 2, to give an error, not {probes!r}."
-        )
+        raise ValueError(f"`probes` must be an integer of at least 2, not {probes!r}.")
     trees, point = vectorise(_same, x)
     return Source(curvature or fun, curvature is not None, trees, point)
 
@@ -81,8 +79,8 @@ def trace(
         key: A JAX random key.
         probes: How many products to take for each batch. The standard error falls
             as the square root of this.
-        curvature: A function with the arguments of `fun` to use in place of its Hessian,
-            such as `jaxhess.gauss_newton(model, loss, operator=True)`.
+        curvature: A function with the arguments of `fun` to use in place of its
+            Hessian, such as `jaxhess.gauss_newton(model, loss, operator=True)`.
         batches: A list or an iterator of batches. The result is the sum over them.
         progress: Whether to show a progress bar. By default batches do, in a terminal
             or a notebook.
@@ -170,7 +168,7 @@ def _mean_and_error(
     whole: bool,
     batch: tuple[PyTree, ...],
 ) -> tuple[Array, Array]:
-    """One probe at a time, by Welford's recurrence, so memory does not grow with them."""
+    """One probe at a time, by Welford's recurrence, which keeps memory bounded."""
     product, signs = source.product(*batch), stochtrace.sampler_signs(source.x, num=1)
     integrand = (
         stochtrace.monte_carlo_diagonal() if whole else stochtrace.monte_carlo_trace()

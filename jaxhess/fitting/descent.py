@@ -78,38 +78,37 @@ def descend(objective: Objective, point: Point, held: Mask | bool = False) -> En
     """From a sound point. A trial point at which anything fails is a rejected step."""
     start, radius, use_proxy, idle, failures = point, 1.0, True, 0, 0.0
     enough = _NOTHING if objective.is_exact else _HANDOVER
-    limits = np.stack([objective.parameters.low, objective.parameters.high])
     for _ in range(MOST_TRIALS):
         one = unit(point, objective.variance(point))
         plan = _plan(objective, point, start.x, held, radius, use_proxy)
-        lands = (plan.x == limits).any(axis=0) & (plan.x != point.x)
-        if not plan.promise > 0 or (plan.length <= objective.eps and not lands.any()):
+        if not plan.promise > 0 or (plan.length <= objective.eps and not plan.lands):
             break
         trial = objective(plan.x)
-        gain, failures = (
-            _gain(objective, point, trial, plan),
-            0.8 * failures + (not trial.sound),
-        )
-        if trial.sound and gain < 0.75 * plan.promise and plan.promise > enough * one:
+        gain = _gain(objective, point, trial, plan)
+        if trial.sound and plan.promise > enough * one:
             trial, gain = _corrected(objective, trial, gain, plan, start.x, held)
-        misses = [abs(model.gain(plan.step) - gain) for model in plan.models]
-        use_proxy = misses[0] <= misses[-1]
-        ratio, outwards = gain / plan.promise, (abs(plan.x) > 1.05 * abs(point.x)).any()
+        ratio, use_proxy = gain / plan.promise, plan.favours_proxy(gain)
+        failures = 0.8 * failures + (not trial.sound)
+        outwards = (abs(plan.x) > 1.05 * abs(point.x)).any()
         idle = idle + 1 if outwards and 0 < gain < _LITTLE * one else 0
         point = trial if ratio > 0.01 else point
         if point.value < -_ABYSS * max(abs(start.value), 1):
             return End(point, "falling")
         # A gain that only a bound or the radius kept small may yet grow.
-        confined = ratio > 0.75 and (
-            lands.any() or 0.9 * radius < plan.length < 0.9 * _WIDEST
-        )
-        if not confined and (plan.promise <= enough * one or idle >= _PATIENCE):
+        confined = plan.lands or 0.9 * radius < plan.length < 0.9 * _WIDEST
+        spent = plan.promise <= enough * one or idle >= _PATIENCE
+        if spent and not (confined and ratio > 0.75):
             break
-        radius = plan.length / 3 if ratio < 0.25 else radius
-        radius = min(max(radius, 2 * plan.length), _WIDEST) if ratio > 0.75 else radius
+        radius = _next_radius(radius, plan.length, ratio)
     else:
         return End(point, "exhausted")
     return End(point, "blocked" if failures > 0.5 else "settled")
+
+
+def _next_radius(radius: float, length: float, ratio: float) -> float:
+    if ratio > 0.75:
+        return min(max(radius, 2 * length), _WIDEST)
+    return length / 3 if ratio < 0.25 else radius
 
 
 class _Model(NamedTuple):
@@ -125,10 +124,16 @@ class _Plan(NamedTuple):
     step: Vector
     promise: float
     models: list[_Model]
+    lands: bool
+    """Whether it takes a parameter to its bound."""
 
     @property
     def length(self) -> float:
         return float(np.linalg.norm(self.step))
+
+    def favours_proxy(self, gain: float) -> bool:
+        misses = [abs(model.gain(self.step) - gain) for model in self.models]
+        return misses[0] <= misses[-1]
 
 
 def _plan(
@@ -144,7 +149,12 @@ def _plan(
 
     def by(model: _Model) -> _Plan:
         x = _propose(objective.parameters, chart, model, free, radius)
-        return _Plan(x, chart.step_to(x), model.gain(chart.step_to(x)), models)
+        step, limits = (
+            chart.step_to(x),
+            [objective.parameters.low, objective.parameters.high],
+        )
+        lands = bool(((x == limits) & (x != point.x)).any())
+        return _Plan(x, step, model.gain(step), models, lands)
 
     plan = by(_choose(models, free, use_proxy))
     # Only the Hessian can tell a minimum from a saddle.
@@ -162,12 +172,14 @@ def _corrected(
 ) -> tuple[Point, float]:
     """A long step leaves a curved valley, and a short one from there returns to it."""
     for shrinking in (8, 32, 128):
+        if gain > 0.75 * plan.promise:
+            break
         back = _plan(objective, trial, start, held, plan.length / shrinking, True)
         # Each return also undoes most of what the last one has left.
         hopeful = (
             gain + back.promise > plan.promise / 4 or back.promise > -0.9 * gain > 0
         )
-        if gain > 0.75 * plan.promise or not hopeful or back.promise < plan.promise / 4:
+        if not hopeful or back.promise < plan.promise / 4:
             break
         nearer = objective(back.x)
         if not (more := _gain(objective, trial, nearer, back)) > 0:

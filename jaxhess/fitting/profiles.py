@@ -7,7 +7,7 @@ the normal quantile, or Student's if the noise was estimated.
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -146,7 +146,15 @@ class _Walk:
             if ahead is None:
                 break
             if self.root(ahead) >= self.reach:
-                return _Limit(self._crossing(here.x[i], ahead.x[i]))
+                end, inside = self._crossing(here, ahead)
+                jumps = self.root(inside) < self.reach - _SHOWS
+                if not jumps or abs(end - here.x[i]) < abs(end - ahead.x[i]) / 1000:
+                    return _Limit(end)
+                # A long step may only have lost the valley, so go on from the last one.
+                for x in [x for x in self.points if sign * (x - inside.x[i]) > 0]:
+                    del self.points[x]
+                here = inside
+                continue
             level = abs(self.rise(ahead) - self.rise(here)) < _LEVEL
             if sign * ahead.x[i] > self.size * (_FAR if level else _FARTHEST):
                 return _Limit(bound, f"The data set no {side} limit.")
@@ -210,14 +218,20 @@ class _Walk:
                 return ahead if ahead is not here else None
         return None
 
-    def _crossing(self, inside: float, outside: float) -> float:
+    def _crossing(self, inside: Point, outside: Point) -> tuple[float, Point]:
+        """The value at the threshold, and the last point before it."""
         from scipy.optimize import brentq
 
         def excess(x: float) -> float:
-            point = self._at(x, self._nearest(x))
+            nonlocal inside
+            point = self._at(x, inside)
+            if point is not None and self.root(point) < self.reach:
+                inside = point
             return self.reach if point is None else self.root(point) - self.reach
 
-        return float(brentq(excess, inside, outside, xtol=1e-6 * abs(outside - inside)))  # pyright: ignore[reportArgumentType]
+        a, b = inside.x[self.index], outside.x[self.index]
+        end: Any = brentq(excess, a, b, xtol=1e-6 * abs(b - a))
+        return float(end), inside
 
     def _at(self, value: float, near: Point) -> Point | None:
         """The best fit with the parameter at this value, starting from `near`."""

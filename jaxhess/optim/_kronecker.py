@@ -105,8 +105,9 @@ def kronecker(
 
         weights, optimiser = jnp.zeros((3, 2)), jaxhess.optim.kronecker(0.1)
         value, grad = jax.value_and_grad(loss)(weights)
+        state = optimiser.init(weights)
         updates, state = optimiser.update(
-            grad, optimiser.init(weights), weights, value=value, grad=grad, value_fn=loss
+            grad, state, weights, value=value, grad=grad, value_fn=loss
         )
         print(loss(optax.apply_updates(weights, updates)) < value)  # True
         ```

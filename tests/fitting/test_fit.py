@@ -261,6 +261,14 @@ def test_a_profile_says_if_it_finds_a_better_fit():
         result.profile("x")
 
 
+def test_a_profile_keeps_to_a_winding_valley():
+    def nll(x):
+        return x[0] ** 2 / 2 + 9 * (1 - jnp.exp(-200 * (x[1] - jnp.sin(5 * x[0])) ** 2))
+
+    profile = jaxhess.fit(nll, [0.01, 0.05]).profile("x[0]")
+    assert_close([profile.lower, profile.upper], [-1.959964, 1.959964], 1e-5)
+
+
 def test_starts_count_the_minima_and_show_progress(capsys):
     def wells(x):
         return 20 * (x**2 - 1) ** 2 + x

@@ -1,5 +1,6 @@
 import sys
 
+import jax
 import jax.numpy as jnp
 import matplotlib
 import numpy as np
@@ -102,3 +103,15 @@ def test_the_starts_are_sorted_by_their_minima():
     np.testing.assert_allclose(
         points[:, 1], result.start_values - result.value, atol=1e-9
     )
+
+
+def test_densities_share_their_axes():
+    ax = None
+    for top in (1.0, 3.0):
+        x = jnp.linspace(0, top, 100)
+        found = jaxhess.density(lambda x: jnp.sum(x**3) / 6, x, jax.random.key(0))
+        ax = jaxhess.plot.density(found, ax, label=f"up to {top}")
+        middle = np.interp(top / 2, *ax.lines[-1].get_data())
+        np.testing.assert_allclose(middle, 1 / top, 0.02)
+    assert ax.get_ylim()[1] > 1
+    assert len(ax.get_legend().get_texts()) == 2
