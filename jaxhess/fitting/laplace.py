@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._front.trees import with_integers_as_floats
+from .._front.trees import floats_and_rest, with_integers_as_floats
 from .._front.vectors import Coordinates, vectorise
 from .._tables import Table, Tabular, is_traced
 from ..curvature.eigen import Expansion, expand
@@ -117,7 +117,7 @@ def laplace(nll: Callable[[PyTree], Float[Array, ""]], x: PyTree) -> Laplace:
         print(found.stderr["a"])  # 0.5
         ```
     """
-    has_floats = any(map(eqx.is_inexact_array_like, jax.tree.leaves(x)))
+    has_floats = bool(jax.tree.leaves(floats_and_rest(x)[0]))
     flat_nll, point = vectorise(nll, x if has_floats else with_integers_as_floats(x))
     expansion = expand(flat_nll, point)
     result = _laplace(point, expansion, flat_nll.coordinates)

@@ -147,7 +147,7 @@ class _Walk:
                 break
             if self.root(ahead) >= self.reach:
                 end, inside = self._crossing(here, ahead)
-                jumps = self.root(inside) < self.reach - _SHOWS
+                jumps = abs(self.root(self._nearest(end)) - self.reach) > _SHOWS
                 if not jumps or abs(end - here.x[i]) < abs(end - ahead.x[i]) / 1000:
                     return _Limit(end)
                 # A long step may only have lost the valley, so go on from the last one.

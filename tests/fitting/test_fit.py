@@ -269,6 +269,21 @@ def test_a_profile_keeps_to_a_winding_valley():
     assert_close([profile.lower, profile.upper], [-1.959964, 1.959964], 1e-5)
 
 
+def test_a_profile_ends_at_a_jump():
+    result = jaxhess.fit(lambda x: x**2 / 2 + jnp.where(x > 1, 50, 0), 0.3)
+    assert_close(result.profile("x").upper, 1.0, 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_gaussians_profile_is_its_standard_errors(seed):
+    random = np.random.default_rng(seed)
+    root, centre = random.normal(size=(5, 5)), random.normal(size=5) * (seed % 4)
+    result = jaxhess.fit(quadratic, np.ones(5), args=(centre, root.T @ root))
+    reach = 1.959964 * np.sqrt(np.diag(np.linalg.inv(root.T @ root)))
+    ends = [(x.lower, x.upper) for x in map(result.profile, result.names)]
+    assert_close(np.array(ends), np.c_[centre - reach, centre + reach], 1e-5)
+
+
 def test_starts_count_the_minima_and_show_progress(capsys):
     def wells(x):
         return 20 * (x**2 - 1) ** 2 + x
