@@ -13,6 +13,17 @@ import pytest
 import jaxhess
 
 TOL = 1e-10
+# That of the density of the parameters' logarithms, by SciPy.
+LYNX_HARE_MODE = [
+    0.544119,
+    0.0274364,
+    0.793168,
+    0.0237343,
+    34.1182,
+    5.87066,
+    0.221257,
+    0.222803,
+]
 
 
 def by_odeint(func, y0, ts, *args, tol=TOL, **options):

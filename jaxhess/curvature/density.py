@@ -121,8 +121,6 @@ def _stacked(batches: Iterable[tuple[PyTree, ...]]) -> list[PyTree]:
     groups: dict[Any, list[PyTree]] = {}
     for batch in batches:
         groups.setdefault(form_of(batch), []).append(batch)
-    if not groups:
-        raise ValueError("`batches` is empty. An iterator can be read only once.")
 
     def stack(*leaves: Any) -> Any:
         return jnp.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]

@@ -52,7 +52,16 @@ def as_arguments(batches: Iterable[PyTree] | None) -> Iterable[tuple[PyTree, ...
         raise TypeError(
             "`batches` must be a list or an iterator, with a batch in each item."
         )
-    return [()] if batches is None else ((with_float_arrays(x),) for x in batches)
+    return [()] if batches is None else _at_least_one(batches)
+
+
+def _at_least_one(batches: Iterable[PyTree]) -> Iterable[tuple[PyTree]]:
+    empty = True
+    for batch in batches:
+        empty = False
+        yield (with_float_arrays(batch),)
+    if empty:
+        raise ValueError("`batches` is empty. An iterator can be read only once.")
 
 
 def form_of(batch: PyTree) -> Any:
@@ -156,8 +165,6 @@ def _summed(
             programs[form] = compiled_for(_mean_and_error, *arguments)
         mean, stderr = programs[form](*arguments)
         total, error = total + mean, jnp.hypot(error, stderr)
-    if not programs:
-        raise ValueError("`batches` is empty. An iterator can be read only once.")
     return jnp.asarray(total), jnp.asarray(error)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from helpers import assert_close
+from helpers import LYNX_HARE_MODE, assert_close
 from jax.scipy.special import gammaln
 from scipy.integrate import solve_ivp
 
@@ -103,17 +103,7 @@ def test_the_lynx_and_hare_in_natural_units():
     x, stderr = (
         [a[name] for name in lynx_hare.NAMES] for a in (result.x, result.stderr)
     )
-    mode = [
-        0.544119,
-        0.0274364,
-        0.793168,
-        0.0237343,
-        34.1182,
-        5.87066,
-        0.221257,
-        0.222803,
-    ]
-    agree(x, mode, 1e-5)
+    agree(x, LYNX_HARE_MODE, 1e-5)
     shortfall = 1 - np.array(stderr) / lynx_hare.PUBLISHED_SDS
     assert ((shortfall > 0.07) & (shortfall < 0.21)).all()
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, by_odeint
+from helpers import LYNX_HARE_MODE, assert_close, by_odeint
 
 import jaxhess
 from jaxhess import LaplaceWarning
@@ -33,17 +33,7 @@ def test_a_gaussian_in_very_different_units_under_jit():
 
 
 def test_the_lynx_and_hare_posterior():
-    mode = [
-        0.544119,
-        0.0274364,
-        0.793168,
-        0.0237343,
-        34.1182,
-        5.87066,
-        0.221257,
-        0.222803,
-    ]
-    fit = jaxhess.laplace(lynx_hare.negative_log_posterior, np.log(mode))
+    fit = jaxhess.laplace(lynx_hare.negative_log_posterior, np.log(LYNX_HARE_MODE))
     assert fit.ok
     drawn = np.divide(lynx_hare.PUBLISHED_SDS, lynx_hare.PUBLISHED_MEANS)
     assert np.all((fit.stderr > 0.865 * drawn) & (fit.stderr < 0.925 * drawn))
