@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool, PyTree
 from .._problem.flatten import add, select
 from .._problem.problem import Inputs, Problem
 from .._solve.batches import batch_shape, fit, per_lane, spread
-from .._solve.failures import Status, check_finite, report
+from .._solve.failures import check_finite, report
 from .._solve.replay import Path, backwards
 from .._solve.tape import Tape
 from .._solve.tolerances import kink_discount
 from .._solve.windows import Window
 from .._tracing.rows import row
-from .gradient_error import checked
+from .gradient_error import Swept, checked
 from .seeds import like_state, seeds, unstepped
 from .stage_costate import through_stages
 
@@ -55,14 +55,14 @@ def _through_steps(
     like: Inputs,
     rank: int,
     refined: Bool[Array, ""] | None,
-) -> tuple[list[Inputs], Status, Array]:
+) -> Swept:
     """For any scheme, by the reverse-mode derivative of its step."""
     count = 1 if refined is None else 2
     each = partial(in_lanes, path, cotangents, rank)
     start = each(partial(at_end, count=count))
     carry, status, t = backwards(path, rank, partial(each, cross), start, refined)
-    gradients = each(at_start, carry)
-    return [fit(row(gradients, i, rank), like) for i in range(count)], status, t
+    stack = each(at_start, carry)
+    return Swept([fit(row(stack, i, rank), like) for i in range(count)], status, t)
 
 
 def in_lanes(

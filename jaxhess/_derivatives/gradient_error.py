@@ -5,8 +5,9 @@ That gives the gradient's own error. Only if it is too large is the pass done ag
 subdivided steps.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +18,20 @@ from .._solve.batches import batch_shape, fit
 from .._solve.failures import OK, Status
 from .._solve.replay import Path
 from .._solve.tolerances import slack
+from .._tracing.kinks import looks_up_by_time
 
-Sweep = Callable[..., tuple[list[Inputs], Status, Array]]
-"""(path, cotangents, like, rank, refined) ↦ the gradient, and its error unless
-`refined` is None."""
+
+class Swept(NamedTuple):
+    gradients: list[Inputs]
+    """The gradient and, unless `refined` is None, its error."""
+    status: Status
+    t: Array
+    peak: Inputs | None = None
+    """The largest that each entry's sum has been on the way, if that is known."""
+
+
+Sweep = Callable[..., Swept]
+"""A function of (path, cotangents, like, rank, refined)."""
 
 # So many tolerances for each step may a gradient err by, before the pass is done again.
 _SLACK = 3
@@ -32,14 +43,14 @@ def checked(
     stepping = path.problem.stepping
     plain = path.is_recorded and path.problem.tableau is not None
     if not (plain and stepping.refines and stepping.derivative_tol is None):
-        [gradient], status, t = sweep(path, cotangents, like, rank, None)
+        [gradient], status, t, _ = sweep(path, cotangents, like, rank, None)
         return gradient, status, t
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         refined = carry[0] > 0
-        (gradient, error), status, t = sweep(path, cotangents, like, rank, refined)
-        done = refined | ~_too_coarse(path, cotangents, gradient, error, status, rank)
-        return jnp.where(done, 2, 1), gradient, status, t
+        swept = sweep(path, cotangents, like, rank, refined)
+        done = refined | ~_too_coarse(path, cotangents, swept, rank)
+        return jnp.where(done, 2, 1), swept.gradients[0], swept.status, swept.t
 
     t = jnp.zeros(batch_shape(path, rank), path.problem.dtype)
     blank = jax.tree.map(jnp.zeros_like, like), t.astype(jnp.int32), t
@@ -47,16 +58,17 @@ def checked(
 
 
 def _too_coarse(
-    path: Path,
-    cotangents: Array,
-    gradient: Inputs,
-    error: Inputs,
-    status: Status,
-    rank: int,
+    path: Path, cotangents: Array, swept: Swept, rank: int
 ) -> Bool[Array, ""]:
-    """Whether any entry errs by more than the steps' tolerances add up to."""
+    """Whether an array errs by more than the steps' tolerances add up to.
+
+    As for a state, its entries' root mean square counts. But where each acts at a time
+    of its own, so does each entry.
+    """
+    one_at_a_time = looks_up_by_time(path.problem.field, path.probes[0].params)
     rtol, atol = path.problem.stepping.derivative_tolerances
     steps = path.tape.mesh.steps.astype(path.problem.dtype)
+    (gradient, error), status, _, peak = swept
     steps *= jnp.maximum(_SLACK, slack(path.problem))
     floor = steps * atol * abs(cotangents).sum((-2, -1))
 
@@ -67,8 +79,14 @@ def _too_coarse(
 
         allowed = summed(floor) / jnp.maximum(abs(fit(x, error)), 1)
         allowed += jnp.max(steps * rtol).astype(error.dtype) * abs(gradient)
-        return ((summed(status != OK) == 0) & ~(abs(error) <= allowed)).any()
+        squares = jnp.where(error == 0, 0, (error / allowed) ** 2)
+        if not one_at_a_time:
+            own = range(rank, error.ndim)
+            squares = squares.sum(own, keepdims=True) / max(
+                math.prod(error.shape[rank:]), 1
+            )
+        return ((summed(status != OK) == 0) & ~(squares <= 1)).any()
 
     inputs = path.problem.inputs.pick(gradient)
-    verdicts = jax.tree.map(exceeds, error, gradient, inputs)
+    verdicts = jax.tree.map(exceeds, error, peak or gradient, inputs)
     return jnp.stack(jax.tree.leaves(verdicts)).any()

@@ -106,7 +106,7 @@ def _cross(path: Path, cotangents: Array, window: Window, ahead: Ahead) -> Ahead
 
     def step_back(done: Array, ahead: Ahead) -> Ahead:
         index = window.length - 1 - done
-        return _step_back(path, window.take(index), seeds[index], *ahead)
+        return _step_back(path, window.take(index), seeds.of(index), *ahead)
 
     crossed = jax.lax.fori_loop(0, window.length, step_back, ahead)
     return select(window.length > 0, crossed, ahead)

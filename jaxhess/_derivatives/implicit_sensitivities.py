@@ -22,7 +22,6 @@ from .._solve.runge_kutta import Trial, mix, stage_states
 from .._solve.schemes import Scheme, Span, tableau_scheme, times_of_stages
 from .._solve.tolerances import typical_sizes
 from .._tracing.contractions import matmul
-from .._tracing.kernels import in_one_kernel
 from .._tracing.rows import row, with_row
 from .._tracing.slopes import with_slopes
 
@@ -100,4 +99,4 @@ def _stages(
         return ks, s + mix(a, ks), row(sources, i + 1) + mix(c, ks)
 
     start = jnp.zeros_like(sources), s, sources[0]
-    return in_one_kernel(lambda: jax.lax.fori_loop(0, len(ts), stage, start)[0])
+    return jax.lax.fori_loop(0, len(ts), stage, start)[0]

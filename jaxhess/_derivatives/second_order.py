@@ -28,11 +28,10 @@ from .._solve.tape import Tape
 from .._solve.windows import Window
 from .._tracing.contractions import matmul, without_transposes
 from .._tracing.jacobian import jacobian
-from .._tracing.kernels import in_one_kernel
 from .directions import Request
 from .parameter_block import Nodes, choose_sum
 from .point_masses import bend_weights, with_bends
-from .seeds import stage_seeds, stages_of, unstepped
+from .seeds import StageSeeds, stage_seeds, stages_of, unstepped
 from .sensitivities import parameter_slopes
 from .stages import costate_step, tangent_step
 
@@ -84,16 +83,19 @@ def hessian_products(
 
 
 def _steps_back(
-    marks: PyTree, done: Array, path: Path, window: Window, seeds: Array, ahead: PyTree
+    marks: PyTree,
+    done: Array,
+    path: Path,
+    window: Window,
+    seeds: StageSeeds,
+    ahead: PyTree,
 ) -> tuple[PyTree, Nodes]:
     def step_back(ahead: PyTree, index: Array) -> tuple[PyTree, Nodes]:
         stages = stages_of(path, window, seeds, index)
         passage = window.take(index).span.passage
         return _step_back(path.problem, marks, ahead, passage, *stages)
 
-    ahead, nodes = in_one_kernel(
-        lambda: jax.lax.scan(step_back, ahead, window.length - 1 - done)
-    )
+    ahead, nodes = jax.lax.scan(step_back, ahead, window.length - 1 - done)
     return ahead, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), nodes)
 
 

@@ -1,9 +1,11 @@
 """How the outputs' cotangents enter a backward pass: through the interpolant."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.flatten import select
 from .._problem.problem import Inputs
@@ -11,6 +13,10 @@ from .._solve.replay import Path
 from .._solve.runge_kutta import stage_states
 from .._solve.schemes import times_of_stages
 from .._solve.windows import Window, interpolate
+from .._tracing.rows import row
+
+# Each step looks through so many outputs sooner than a window's table is cleared.
+_FEW_OUTPUTS = 16
 
 
 def like_state(path: Path, cotangents: list[Array]) -> PyTree:
@@ -37,33 +43,51 @@ def seeds(
     return pull(jax.tree.map(lambda c: jnp.where(held[:, None], c, 0), cotangents))
 
 
-def stage_seeds(
-    path: Path, cotangents: PyTree, window: Window
-) -> Float[Array, "steps stages+1 size"]:
-    """For a tableau: those of each kᵢ, then y's, with lifted blocks side by side."""
-    problem = path.problem
+class StageSeeds(NamedTuple):
+    """For a tableau, and one window. Lifted blocks lie side by side."""
+
+    steps: Int[Array, " outputs"]
+    """The step that each output lies in, or −1."""
+    weights: Float[Array, "outputs stages+1"]
+    cotangents: Float[Array, "outputs size"]
+    table: Float[Array, "steps stages+1 size"] | None
+    """With many outputs, each step's sum."""
+
+    def of(self, step: Array) -> Float[Array, "stages+1 size"]:
+        """The cotangents of each kᵢ, and then y's."""
+        if self.table is not None:
+            return row(self.table, step)
+        return _shares(self.steps == step, self.weights, self.cotangents).sum(0)
+
+
+def stage_seeds(path: Path, cotangents: PyTree, window: Window) -> StageSeeds:
+    problem, room = path.problem, len(window.steps.span.times)
     assert problem.tableau is not None
-    ts = problem.inputs.ts[1:]
+    ts, cotangents, table = problem.inputs.ts[1:], joined(cotangents), None
     index, held = window.locate(problem, ts), window.holds(problem, ts)
     t0, t1 = window.take(index).span.times.T
     weights = jax.vmap(problem.tableau.weights)((ts - t0) / (t1 - t0))
     weights = jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1)
-    shares = jnp.where(
-        held[:, None, None], weights[:, :, None] * joined(cotangents)[:, None], 0
-    )
-    return jax.ops.segment_sum(shares, index, len(window.steps.span.times), True)
+    if ts.size > _FEW_OUTPUTS:
+        shares = _shares(held, weights, cotangents)
+        table = jax.ops.segment_sum(shares, index, room, True)
+    return StageSeeds(jnp.where(held, index, -1), weights, cotangents, table)
+
+
+def _shares(counts: Array, weights: Array, cotangents: Array) -> Array:
+    shares = weights[:, :, None] * cotangents[:, None]
+    return jnp.where(counts[:, None, None], shares, 0)
 
 
 def stages_of(
-    path: Path, window: Window, seeds: Array, index: Array
+    path: Path, window: Window, seeds: StageSeeds, index: Array
 ) -> tuple[Array, Array, Array, Array]:
     """A step's length, stage times, stage states and seeds. Before the first, h = 0."""
     assert path.problem.tableau is not None
     (times, *_), y, _, ks = window.take(index)
     ys = stage_states(path.problem.tableau, joined(y), joined(ks))
-    given = times[1] - times[0], seeds[jnp.maximum(index, 0)]
-    h, seeds = select(index >= 0, given, (0, 0))
-    return h, times_of_stages(path.problem, times), ys, seeds
+    h, sums = select(index >= 0, (times[1] - times[0], seeds.of(index)), (0, 0))
+    return h, times_of_stages(path.problem, times), ys, sums
 
 
 def unstepped(path: Path, cotangents: PyTree) -> PyTree:

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.tableaus import Tableau
-from .._tracing.kernels import in_one_kernel
 from .._tracing.rows import row
 
 
@@ -59,9 +58,7 @@ def _recur(
 
     start = xs, jnp.zeros(len(xs), xs.dtype), jnp.zeros_like(xs[0])
     data = np.arange(len(weights)), weights, stages
-    (xs, shares, result), kept = in_one_kernel(
-        lambda: jax.lax.scan(stage, start, data, reverse=back)
-    )
+    (xs, shares, result), kept = jax.lax.scan(stage, start, data, reverse=back)
     return xs + outer(shares, result), kept
 
 

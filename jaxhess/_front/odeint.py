@@ -34,6 +34,7 @@ from .._rules.attach import differentiable
 from .._solve.failures import raise_if
 from .._solve.tape import Tape, reported, solve
 from .._tracing.host import waited_for
+from .._tracing.kernels import in_kernels
 from .._tracing.programs import Program
 from .caching import call_compiled, is_stock, stage_field, with_few_parameters
 from .meshes import mesh_advice
@@ -225,7 +226,7 @@ def _solve(
         states=states,
         throw=throw,
     )
-    first_end = _first_end(jax.lax.stop_gradient(problem))
+    first_end = in_kernels(partial(_first_end, jax.lax.stop_gradient(problem)))
     problem = eqx.tree_at(lambda p: p.stepping.controller.first_end, problem, first_end)
     tape, _ = solve(jax.lax.stop_gradient(problem))
     return problem, reported(problem, tape)

@@ -23,6 +23,7 @@ from .._solve.batches import (
 )
 from .._solve.lifting import units
 from .._solve.tape import Tape
+from .._tracing.kernels import in_kernels
 from .form import Form, widest_axis
 
 # Implicit solves with more sensitivities than this gain nothing from vmap.
@@ -37,7 +38,7 @@ def _jacobians(form: Form, marks: Inputs) -> Array:
 @eqx.filter_jit
 def _sensitivities(marks: Inputs, problem: Problem, tape: Tape, rank: int) -> Array:
     each = per_lane(partial(sensitivities, marks=marks), rank)
-    return _lanes(each, marks, rank, problem, tape)
+    return in_kernels(partial(_lanes, each, marks, rank, problem, tape), apart=True)
 
 
 def _lanes(

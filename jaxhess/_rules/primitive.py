@@ -25,6 +25,7 @@ from .._solve.failures import report_steepness
 from .._solve.sunken import warn_if_leaned_on, warn_if_sunken
 from .._solve.tape import Tape, until_sliding
 from .._tracing.host import waited_for
+from .._tracing.kernels import in_kernels
 from .evaluate import evaluate, evaluate_with_gradient, has_own_sweep
 from .form import Form, Layout, split, without_zeros
 from .fusion import fused
@@ -73,7 +74,7 @@ def _guarded(passes: Callable[..., PyTree], form: Form, *more: Array) -> list[Ar
     if form.open == 0 and form.order > 1:
         warn_if_sunken(problem, tape.ys, tape.doubt)
     with jax.default_matmul_precision("highest"):
-        result = despite_failures(passes, form, *more)
+        result = in_kernels(partial(despite_failures, passes, form, *more))
     steep = problem.field.steep  # pyright: ignore[reportFunctionMemberAccess]
     return jax.tree.leaves(report_steepness(result, problem, steep, form.rank))
 

@@ -7,6 +7,7 @@ put back afterwards, wherever a later output counts.
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -18,7 +19,8 @@ from .._problem.problem import Problem
 from .._solve.batches import for_leaf, per_lane, per_solve
 from .._solve.failures import OK
 from .._solve.tape import Tape
-from .._tracing.rows import row
+from .._tracing.kernels import in_kernels
+from .._tracing.rows import row, with_row
 from .form import Form
 
 Lanes = Bool[Array, "*lanes"]
@@ -30,7 +32,8 @@ def despite_failures(
     """`evaluate(form, *more_cotangents)`."""
     if form.problem.throw:
         return evaluate(form, *more_cotangents)
-    problem, tape, arrived, idle = per_solve(_cut, form.problem, form.tape, form.rank)
+    shorten = partial(per_solve, _cut, form.problem, form.tape, form.rank)
+    problem, tape, arrived, idle = in_kernels(shorten, apart=True)
     arrived = (arrived & ~(idle & form.timed)[..., None])[..., None]
     directions = _in_idle_lanes(jnp.nan_to_num, form.arrays().slots[1:], idle)
     cut = dataclasses.replace(
@@ -66,12 +69,15 @@ def _cut(problem: Problem, tape: Tape, rank: int) -> tuple[Problem, Tape, Array,
         ]
 
     problem = _in_idle_lanes(donated, problem, idle)
-    return *per_lane(_cut_lane, rank)(problem, tape, arrived, idle), arrived, idle
+    # Only what changes comes from the lanes, or each would get its own parameters.
+    ts, end, tape = per_lane(_cut_lane, rank)(problem, tape, arrived, idle)
+    return problem.with_inputs(ts=ts).with_stepping(end=end), tape, arrived, idle
 
 
 def _cut_lane(
     problem: Problem, tape: Tape, arrived: Array, idle: Array
-) -> tuple[Problem, Tape]:
+) -> tuple[Array, Array, Tape]:
+    """The times, the end and the tape of the shortened solve."""
     (y0, _, ts, _), mesh, failed = problem.inputs, tape.mesh, tape.status != OK
     kept = arrived & ~idle
     last, y_last = row((ts, jnp.vstack([y0, tape.ys])), kept.sum())
@@ -80,21 +86,24 @@ def _cut_lane(
     end = jnp.min(mesh.ends, where=taken & (mesh.ends >= last), initial=jnp.inf)
     end = jnp.where(idle | (end == jnp.inf), last, end)
 
-    steps = tape.window.steps
-    blank = steps._replace(
-        span=steps.span._replace(times=jnp.full_like(steps.span.times, ts[0])),
-        y=jnp.broadcast_to(y0, steps.y.shape),
-        dense=jnp.zeros_like(steps.dense),
+    # An empty window is read only in its first row.
+    first = row(tape.window.steps, 0)
+    blank = first._replace(
+        span=first.span._replace(times=jnp.full_like(first.span.times, ts[0])),
+        y=y0,
+        dense=jnp.zeros_like(first.dense),
     )
+    steps = with_row(tape.window.steps, 0, select(failed, blank, first))
     short = tape._replace(
         ys=jnp.where(kept[:, None], tape.ys, y_last[None]),
         mesh=mesh._replace(steps=jnp.where(idle, 0, mesh.steps)),
-        window=tape.window._replace(steps=blank, length=jnp.int32(0)),
+        window=tape.window._replace(length=jnp.int32(0)),
         reached=end,
         status=jnp.int32(OK),
     )
-    ended = problem.with_inputs(ts=jnp.fmin(ts, last)).with_stepping(end=end)
-    return select(failed, (ended, short), (problem, tape))
+    whole = ts, problem.stepping.end, tape
+    ts, end, tape = select(failed, (jnp.fmin(ts, last), end, short), whole)
+    return ts, end, tape._replace(window=tape.window._replace(steps=steps))
 
 
 def _in_idle_lanes(fn: Callable[[Array], Array], tree: PyTree, idle: Lanes) -> PyTree:

@@ -9,23 +9,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._problem.flatten import pack, shapes_of, unpack
-from .._tracing.rows import row
+from .._tracing.rows import row, with_row
 from .attempts import Run
 
 _SLOTS = 32
+# A large state gets a quarter of them. To clear more would slow a short solve.
+_LARGE = 1024
 
 
 class Checkpoints(NamedTuple):
-    """Packed runs, sorted by their times, which come first. Unused slots have t = ∞."""
+    """Packed runs, in no order, so that adding one moves no other."""
 
+    times: Float[Array, " slots"]
+    """∞ in a slot that is not in use."""
     floats: Float[Array, "slots floats"]
     integers: Int[Array, "slots integers"]
 
 
 def first_checkpoint(run: Run) -> Checkpoints:
-    floats, integers = (jnp.tile(x, (_SLOTS, 1)) for x in _packed(run))
-    used = jnp.arange(_SLOTS)[:, None] == 0
-    return Checkpoints(jnp.where(used, floats, jnp.inf), integers)
+    count = max(_SLOTS // 4, 4) if jax.tree.leaves(run.y)[0].size > _LARGE else _SLOTS
+    times = jnp.where(jnp.arange(count) == 0, run.t, jnp.inf)
+    return Checkpoints(times, *(jnp.tile(x, (count, 1)) for x in _packed(run)))
 
 
 def push(slots: Checkpoints, run: Run) -> Checkpoints:
@@ -34,32 +38,31 @@ def push(slots: Checkpoints, run: Run) -> Checkpoints:
     When all slots are full, drop the one whose gap is smallest for its age. Gaps then
     grow geometrically into the past, so n steps cost about n log n to replay.
     """
-    t, index = slots.floats[:, 0], jnp.arange(_SLOTS)[:, None]
-    count = jnp.sum(t < run.t)
-    full = count == _SLOTS
-    least_missed = 1 + jnp.argmin((t[2:] - t[:-2]) / (run.t - t[1:-1]))
-
-    def with_run(old: Array, new: Array) -> Array:
-        kept = jnp.where(full & (index >= least_missed), jnp.roll(old, -1, 0), old)
-        return jnp.where(index < jnp.minimum(count, _SLOTS - 1), kept, new[None])
-
-    floats, integers = map(with_run, slots, _packed(run))
-    return Checkpoints(jnp.where(index > count, jnp.inf, floats), integers)
+    t = jnp.where(slots.times < run.t, slots.times, jnp.inf)
+    others, own = jnp.broadcast_arrays(t[None], t[:, None])
+    before = jnp.max(others, 1, where=others < own, initial=-jnp.inf)
+    after = jnp.min(others, 1, where=others > own, initial=jnp.inf)
+    missed = jnp.where(t == jnp.inf, -1, (after - before) / (run.t - t))
+    slot = jnp.argmin(missed)
+    return with_row(slots._replace(times=t), slot, Checkpoints(run.t, *_packed(run)))
 
 
 def last_before(slots: Checkpoints, t: Array, like: Run) -> Run:
-    return _unpacked(like, row(slots, jnp.sum(slots.floats[1:, 0] < t)))
+    """Or the first, if none is."""
+    slot = jnp.argmax(jnp.where(slots.times < t, slots.times, -jnp.inf))
+    return _unpacked(like, row(slots[1:], slot))
 
 
 def converted(slots: Checkpoints, like: Run, fn: Callable[[Run], Run]) -> Checkpoints:
-    return jax.vmap(lambda slot: _packed(fn(_unpacked(like, slot))))(slots)
+    rows = jax.vmap(lambda slot: _packed(fn(_unpacked(like, slot))))(slots[1:])
+    return Checkpoints(slots.times, *rows)
 
 
-def _packed(run: Run) -> Checkpoints:
+def _packed(run: Run) -> tuple[Array, Array]:
     floats, integers = eqx.partition(run, eqx.is_inexact_array)
-    return Checkpoints(pack(floats, run.t.dtype), pack(integers, jnp.result_type(int)))
+    return pack(floats, run.t.dtype), pack(integers, jnp.result_type(int))
 
 
-def _unpacked(like: Run, slot: Checkpoints) -> PyTree:
+def _unpacked(like: Run, slot: tuple[Array, ...]) -> PyTree:
     shapes = map(shapes_of, eqx.partition(like, eqx.is_inexact_array))
     return eqx.combine(*map(unpack, slot, shapes))

@@ -18,7 +18,6 @@ from jaxtyping import Array, Bool, Float, Int
 from .._problem.problem import Problem
 from .._tracing.branches import FEW_KINKS, Reading, branches_of
 from .._tracing.host import on_host
-from .._tracing.kernels import in_one_kernel
 from .._tracing.kinks import KinkWarning
 from .._tracing.sites import STATE
 from .crossings import Point, noise
@@ -77,7 +76,7 @@ def survey(
     if contacts is None:
         return None
     last = eqxi.unvmap_max(window.length)
-    return in_one_kernel(lambda: jax.lax.fori_loop(0, last, look, contacts))
+    return jax.lax.fori_loop(0, last, look, contacts)
 
 
 def beyond_kinks(problem: Problem, contacts: Contacts | None) -> Contacts | None:

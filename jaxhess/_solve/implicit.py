@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.problem import Field
 from .._problem.tableaus import Tableau
-from .._tracing.kernels import in_one_kernel
+from .._tracing.kernels import in_kernels
 from .._tracing.rows import row, with_row
 from .inverses import stage_inverse
 from .runge_kutta import FirstRate, Trial, conclude, mix, stage_states
@@ -131,7 +131,7 @@ def substitutions(
             return with_row(ks, i, total @ block(transposed, i))
 
         loop = partial(jax.lax.fori_loop, 0, count, stage, jnp.zeros_like(sources))
-        return in_one_kernel(loop)
+        return in_kernels(loop)
 
     def backwards(seeds: Stages) -> Stages:
         def stage(done: Array, carry: tuple[Stages, Stages]) -> tuple[Stages, Stages]:
@@ -142,7 +142,7 @@ def substitutions(
             return with_row(carry, i, (mu, nu))
 
         start = (jnp.zeros_like(seeds),) * 2
-        return in_one_kernel(partial(jax.lax.fori_loop, 0, count, stage, start))[0]
+        return in_kernels(partial(jax.lax.fori_loop, 0, count, stage, start))[0]
 
     return forwards, backwards
 

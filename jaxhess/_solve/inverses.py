@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._tracing.contractions import combine
 from .._tracing.jacobian import jacobian
-from .._tracing.kernels import in_one_kernel
+from .._tracing.kernels import in_kernels
 from .._tracing.nonzeros import Nonzeros, nonzeros
 from .._tracing.rows import row, with_row
 from .._tracing.slopes import spread_out
@@ -52,7 +52,7 @@ def _dense(w: Matrix) -> Matrix:
         j = row(pivots, i)
         return with_row(with_row(order, i, row(order, j)), j, row(order, i))
 
-    order = in_one_kernel(lambda: jax.lax.fori_loop(0, len(w), swap, index))
+    order = in_kernels(lambda: jax.lax.fori_loop(0, len(w), swap, index))
     solve = partial(jax.lax.linalg.triangular_solve, lu, left_side=True)
     permutation = (order[:, None] == index[None]).astype(w.dtype)
     return solve(solve(permutation, lower=True, unit_diagonal=True), lower=False)
@@ -100,4 +100,4 @@ def _banded(band: Float[Array, "rows diagonals"], order: np.ndarray) -> Matrix:
         zeros = jnp.zeros((width - 1, size), dtype)
         return jax.lax.scan(substitute, zeros, finished, reverse=True)[1]
 
-    return in_one_kernel(solve)
+    return in_kernels(solve)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._problem.tableaus import Tableau
-from .._tracing.kernels import in_one_kernel
+from .._tracing.kernels import in_kernels
 from .._tracing.rows import row, with_row
 from .inverses import Matrix, stage_inverse
 from .runge_kutta import mix, no_stages
@@ -46,7 +46,7 @@ def rosenbrock_stages(
         ends = partial(w, ts[0], y), partial(w, ts[-1], y1)
         return ks, _stale_damping(inverse, *ends, jnp.fmax(abs(y), abs(y1)))
 
-    ks, gain = in_one_kernel(stages)
+    ks, gain = in_kernels(stages)
     return ks, inverse, gain
 
 

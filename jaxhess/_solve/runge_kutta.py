@@ -22,6 +22,9 @@ StageRate = Callable[[Array, PyTree], PyTree]
 FirstRate = tuple[PyTree, Bool[Array, ""]] | None
 """The last step's last rate, and whether it is stale."""
 
+# From so many entries on, a library multiplies the stages sooner than a fused sum.
+_LONG = 256
+
 
 class Trial(NamedTuple):
     """A step that is yet to be judged."""
@@ -39,6 +42,8 @@ def stage_times(tableau: Tableau, t0: Array, t1: Array) -> Float[Array, " stages
 
 
 def stage_states(tableau: Tableau, y: Array, ks: Array) -> Float[Array, "stages size"]:
+    if y.size >= _LONG:
+        return y[None] + tableau.a_with_diagonal.astype(y.dtype) @ ks
     columns = jnp.asarray(tableau.a_with_diagonal.T[:, :, None], y.dtype)
     return y[None] + combine(columns, ks[:, None])
 

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._problem.problem import Problem
-from .._tracing.kernels import in_one_kernel
 from .._tracing.rows import row, with_row
 from .attempts import Run
 from .failures import warn_if
@@ -67,7 +66,7 @@ def shadow(
     def follow() -> tuple[Array, Doubt]:
         gaps = jnp.broadcast_to(gap, window.steps.y.shape)
         last = eqxi.unvmap_max(window.length)
-        gaps = in_one_kernel(lambda: jax.lax.fori_loop(0, last, take_step, gaps))
+        gaps = jax.lax.fori_loop(0, last, take_step, gaps)
         index = window.locate(problem, ts)
         t0, t1 = window.take(index).span.times.T
         share = ((ts - t0) / (t1 - t0))[:, None]

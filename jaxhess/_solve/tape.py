@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import select
 from .._problem.problem import Problem
+from .._tracing.kernels import in_kernels
 from .attempts import Attempt, Mesh, Run, attempt, begin, follow
 from .batches import while_any_lane
 from .checkpoints import Checkpoints, first_checkpoint, push
@@ -73,6 +74,16 @@ def solve(
     levels: Levels | None = None,
 ) -> tuple[Tape, Run]:
     """The solve itself, which `watch` may halt. `levels` are those of an event."""
+    return in_kernels(partial(_solve, problem, watch, watched, halted, levels))
+
+
+def _solve(
+    problem: Problem,
+    watch: Watch,
+    watched: PyTree,
+    halted: Array | bool,
+    levels: Levels | None,
+) -> tuple[Tape, Run]:
     scheme, end = solve_scheme(problem), problem.stepping.end
 
     def advance(run: Run, stop: Array) -> Attempt:
@@ -84,11 +95,16 @@ def solve(
         checkpoints = push(checkpoints, run._replace(watched=None))
         after, window = fill(advance, run, window, end)
         ends = _with_ends(ends, window, after.steps)
-        surveyed = survey(problem, levels, window, contacts)
-        contacts = select(running(run, end), surveyed, contacts)
+
+        def surveyed() -> Contacts | None:
+            new = survey(problem, levels, window, contacts)
+            return select(running(run, end), new, contacts)
+
+        # These two stand apart, since not every derivative reads them.
+        contacts = contacts and in_kernels(surveyed, apart=True)
+        gaps = in_kernels(partial(shadow, problem, window, after, *gaps), apart=True)
         after = after._replace(status=_diagnosed(problem, after, contacts))
         ys = write_outputs(problem, scheme, window, ys)
-        gaps = shadow(problem, window, after, *gaps)
         return after, window, checkpoints, ends, ys, gaps, contacts
 
     advance, run = jax.jit(advance), begin(problem, scheme)
@@ -103,9 +119,8 @@ def solve(
         lambda carry: running(carry[0], end), cross, start
     )
     halted = run.status == HALTED
-    doubt = jnp.where(
-        (halted & (problem.inputs.ts[1:] > run.t))[:, None], abs(gap)[None], doubt
-    )
+    beyond = (halted & (problem.inputs.ts[1:] > run.t))[:, None]
+    doubt = in_kernels(lambda: jnp.where(beyond, abs(gap)[None], doubt), apart=True)
     run = run._replace(status=jnp.where(halted, OK, run.status))
     mesh = Mesh(ends[:_MESH_SLOTS], run.steps)
     return Tape(ys, doubt, mesh, window, checkpoints, run.t, run.status, contacts), run

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._problem.flatten import select, size_of
 from .._problem.problem import Inputs, Problem
-from .._tracing.kernels import in_one_kernel
 from .._tracing.rows import with_row
 from .attempts import Attempt, Run
 from .batches import while_any_lane
@@ -102,7 +101,7 @@ def fill(advance: Advance, run: Run, window: Window, stop: Array) -> tuple[Run, 
         return select(live, after, run), steps, count + jnp.int32(live & accepted)
 
     start = run, window.steps, jnp.where(starts, 0, window.length)
-    after, steps, count = in_one_kernel(partial(while_any_lane, goes_on, record, start))
+    after, steps, count = while_any_lane(goes_on, record, start)
     span = select(starts, (run.t, after.t), (window.start, window.end))
     return after, Window(steps, count, *span)
 

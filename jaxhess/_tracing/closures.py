@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
+from .contractions import with_state_first
 from .fingerprints import Keyed, fingerprint
 from .interpret import opened, operations
 from .powers import may_be_steep, steep
@@ -58,7 +59,9 @@ class Traced:
 
     @functools.cached_property
     def _fastest(self) -> Any:
-        return vectorised(self.jaxpr) if self.is_field else ClosedJaxpr(self.jaxpr, ())
+        if not self.is_field:
+            return ClosedJaxpr(self.jaxpr, ())
+        return with_state_first(vectorised(self.jaxpr))
 
 
 def trace(

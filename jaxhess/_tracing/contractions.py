@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Float, PyTree
 
-from .interpret import apply, interpret
+from .interpret import apply, interpret, operations
 
 
 def combine(weights: Any, rows: Array) -> Array:
@@ -28,6 +28,50 @@ def _entry(x: Any, index: int) -> Array:
     if isinstance(x, np.ndarray):
         return x[index]
     return jax.lax.index_in_dim(x, index, 0, False)
+
+
+def with_state_first(traced: Any) -> Any:
+    """A field's jaxpr with x Wᵀ for each W x, where x comes of its last argument.
+
+    Under `vmap` the batch then leads in every layer's result, and needs no transposing.
+    """
+    moving, flipped, swaps = {}, {}, []
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name, moves = eqn.primitive.name, [id(x) in moving for x in operands]
+        if name == "transpose" and id(operands[0]) in flipped:
+            return [flipped[id(operands[0])]]
+        if name == "dot_general" and moves == [False, True] and _is_plain(eqn):
+            swaps.append(product := _swapped(eqn, *operands))
+            outputs = [product.T]
+            moving[id(product)] = product
+            flipped[id(outputs[0])] = product
+        else:
+            outputs = apply(eqn, operands)
+        moving.update((id(x), x) for x in outputs if any(moves))
+        return outputs
+
+    def run(*arguments: Array) -> list[Array]:
+        moving[id(arguments[-1])] = arguments[-1]
+        return interpret(traced, list(arguments), rule)
+
+    if not any(x.primitive.name == "dot_general" for x in operations(traced.jaxpr)):
+        return traced
+    rewritten = jax.make_jaxpr(run)(*traced.in_avals)
+    return rewritten if swaps else traced
+
+
+def _is_plain(product: JaxprEqn) -> bool:
+    """Whether it is a matrix times a vector, or times a matrix."""
+    (contracted, _), (batch, _) = product.params["dimension_numbers"]
+    left, right = (x.aval.ndim for x in product.invars)
+    return left == 2 >= right and len(contracted) == 1 and not batch
+
+
+def _swapped(product: JaxprEqn, a: Array, b: Array) -> Array:
+    contracted, batch = product.params["dimension_numbers"]
+    options = {x: product.params[x] for x in ("precision", "preferred_element_type")}
+    return jax.lax.dot_general(b, a, (contracted[::-1], batch), **options)
 
 
 def without_transposes(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:

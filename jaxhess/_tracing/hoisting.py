@@ -24,6 +24,7 @@ _LAX = {x.name for x in vars(jax.lax).values() if isinstance(x, Primitive)}
 # vmap would run both branches, run every loop as long as the longest, or draw anew.
 _CHANGED_BY_VMAP = {"cond", "while", "rng_bit_generator", "rng_uniform"}
 _BATCHABLE = (_LAX - _CHANGED_BY_VMAP) | {"add_any", "custom_jvp_call", "jit"}
+_CHEAP = "add", "broadcast_in_dim", "mul", "neg", "reshape", "squeeze", "sub"
 
 
 @dataclasses.dataclass(eq=False)
@@ -32,6 +33,8 @@ class _Varying:
 
     stacked: Array | None = None
     """The values at all stages, or None if they must wait for the state."""
+    recipe: tuple[JaxprEqn, list[Any]] | None = None
+    """How to get one of them from another value, sooner than it is stored and read."""
 
 
 def hoist(fn: Stage, known: PyTree, z: Array) -> tuple[Stage, list[Array]]:
@@ -44,7 +47,9 @@ def hoist(fn: Stage, known: PyTree, z: Array) -> tuple[Stage, list[Array]]:
             return apply(eqn, operands)
         values = [x.stacked if isinstance(x, _Varying) else x for x in operands]
         if all(x is not None for x in values) and _can_hoist(eqn):
-            return list(map(_Varying, jax.vmap(partial(apply, eqn), (axes,))(values)))
+            cheap = eqn.primitive.name in _CHEAP and axes.count(0) == 1
+            stacked = jax.vmap(partial(apply, eqn), (axes,))(values)
+            return [_Varying(x, (eqn, operands) if cheap else None) for x in stacked]
         outputs = [_Varying() for _ in eqn.outvars]
         waiting.append((eqn, operands, outputs))
         return outputs
@@ -53,20 +58,30 @@ def hoist(fn: Stage, known: PyTree, z: Array) -> tuple[Stage, list[Array]]:
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(first, z)
     results = interpret(traced, [*map(_Varying, jax.tree.leaves(known)), state], rule)
     used = [*results, *(x for _, operands, _ in waiting for x in operands)]
-    varying = [x for x in used if isinstance(x, _Varying)]
+    varying = [_origin(x) for x in used if isinstance(x, _Varying)]
     ready = {x: x.stacked for x in varying if x.stacked is not None}
 
     def remainder(stage: list[Array], z: Array) -> PyTree:
         values = dict(zip(ready, stage, strict=True)) | {state: z}
 
         def read(x: Any) -> Array:
-            return values[x] if isinstance(x, _Varying) else x
+            if not isinstance(x, _Varying):
+                return x
+            return (
+                apply(x.recipe[0], map(read, x.recipe[1]))[0] if x.recipe else values[x]
+            )
 
         for eqn, operands, outputs in waiting:
             values.update(zip(outputs, apply(eqn, map(read, operands)), strict=True))
         return jax.tree.structure(shapes).unflatten(map(read, results))
 
     return remainder, list(ready.values())
+
+
+def _origin(value: _Varying) -> _Varying:
+    while value.recipe:
+        value = next(x for x in value.recipe[1] if isinstance(x, _Varying))
+    return value
 
 
 def _can_hoist(eqn: Any) -> bool:

@@ -109,7 +109,7 @@ RULES = {
     "a row update's transpose": Rule(_PUT, _ESDIRK | _STORED, **_TRANSPOSE),
     "a row update's batching": Rule(_PUT, _ESDIRK | {"context": {"vmap"}}, **_BATCH),
     "a kernel's batching": Rule(
-        "_tracing.kernels._kernel_p", _EXPLICIT | {"context": {"vmap"}}, **_BATCH
+        "_tracing.kernels._kernels_p", _EXPLICIT | {"context": {"vmap"}}, **_BATCH
     ),
     "a custom_vjp's JVP": Rule(_BOTH_MODES, _CUSTOM, **_JVP),
     "a custom_vjp's batching": Rule(_BOTH_MODES, _CUSTOM, **_BATCH),
@@ -137,7 +137,7 @@ RULES = {
     "a failed solve, cut back": Rule(
         "_rules.salvage._cut_lane",
         {"mishap": {"unreached output"}},
-        result(lambda pair: pair[0].inputs.params),
+        result(lambda cut: cut[2].checkpoints.floats),
     ),
     "padded times": Rule(
         "_front.padding.blank_padding", {"mishap": {"padded times"}}, _STEEPER
@@ -181,7 +181,7 @@ RULES = {
     ),
     "the stages' seeds": Rule("_derivatives.seeds.stage_seeds", _EXPLICIT | _COSTATE),
     "the gradient in parameters": Rule(
-        "_derivatives.stage_costate._power", _EXPLICIT | _COSTATE | _NO_TIMES
+        "_derivatives.stage_costate._in_parameters", _EXPLICIT | _COSTATE | _NO_TIMES
     ),
     "the costate through a solver's step": Rule(
         "_derivatives.costate.cross",

@@ -23,6 +23,7 @@ from ..._solve.failures import check_finite, report, report_steepness
 from ..._solve.sunken import Doubt, warn_if_leaned_on
 from ..._solve.tape import Tape
 from ..._solve.tolerances import magnitude
+from ..._tracing.kernels import in_kernels
 from ..._tracing.kinks import warn_of_kinks
 from . import flows
 from .flows import Tally
@@ -82,7 +83,8 @@ def _integrated(level: _Level, problem: Problem, known: PyTree, dt: Array) -> Py
     term = diffrax.ODETerm(lambda t, z, _: problem.rate(t, z))
     own = problem.with_field(level.field)
     with jax.default_matmul_precision("highest"):
-        flow = flows.integrate(own, term, flows.start(ts[0], z0, dt), ts[1])
+        start = flows.start(ts[0], z0, dt)
+        flow = in_kernels(partial(flows.integrate, own, term, start, ts[1]))
     flow = flow._replace(status=check_finite(flow.status, known))
     status = flows.check_drift(
         flow, problem.stepping, start=z0[0], end=flow.z[0], known=known

@@ -38,7 +38,6 @@ from ..._solve.tape import Tape
 from ..._solve.tolerances import error_ratio, excusing_jumps, growth, too_short
 from ..._tracing.contractions import without_transposes
 from ..._tracing.hoisting import hoist
-from ..._tracing.kernels import in_one_kernel
 from ..._tracing.rows import row
 
 
@@ -107,7 +106,7 @@ def attempt(
         trial = conclude(tableau, z0 + mix(tableau.b, ks), h, ks, None)
         trial = trial._replace(error=jnp.where(converged, trial.error, jnp.inf))
     else:
-        trial = in_one_kernel(lambda: explicit_step(tableau, rate, z0, h, None))
+        trial = explicit_step(tableau, rate, z0, h, None)
     z1, finite = restore(trial.y), jnp.isfinite(trial.y).all()
     scales = jax.tree.map(lambda _: 1, z1) if scales is None else scales
     ratio = error_ratio(problem, restore(trial.error), flow.z, z1, scales)
