@@ -1,6 +1,8 @@
 """What counts as small: the scales by which errors in derivatives are judged."""
 
+import itertools
 import math
+from collections.abc import Iterable
 from typing import cast
 
 import jax
@@ -22,6 +24,10 @@ from .failures import as_if_infinite
 _ACROSS_KINKS = 0.03
 # A Rosenbrock step's derivatives may estimate so many tolerances, up to this one.
 _SLACK, _LOOSEST = 30, 1e-3
+# So many tolerances for each step may a gradient err by, before its pass is done again.
+_IN_A_GRADIENT = 3
+# So many steps may go on growing from a cautious first one, and have no error to show.
+_GROWING = 10
 # A state is watched while it is within so many times `atol` of zero.
 _SUNKEN = 100
 # If all states always are, the derivatives' `atol` is at most this share of the peak.
@@ -56,27 +62,59 @@ def probe_direction(
 
 
 def error_ratio(
-    problem: Problem, errors: PyTree, before: PyTree, after: PyTree, scales: PyTree
+    problem: Problem,
+    errors: PyTree,
+    before: PyTree,
+    after: PyTree,
+    scales: PyTree,
+    terms: Iterable[Array | int] = itertools.repeat(0),
 ) -> Float[Array, ""]:
-    """The worst block's root-mean-square error, in the derivatives' tolerances."""
+    """The worst block's root-mean-square error, in the derivatives' tolerances.
+
+    `terms` has the size of what each block is a sum of, if that may exceed its own.
+    """
     stepping, field = problem.stepping, cast(Traced, problem.field)
     (rtol, atol), infinite = stepping.derivative_tolerances, as_if_infinite(field.steep)
 
-    def square(error: Array, before: Array, after: Array, scale: Array) -> Array:
+    def square(
+        error: Array, before: Array, after: Array, scale: Array, term: Array | int
+    ) -> Array:
         size = jnp.maximum(abs(before), abs(after))
         if infinite < math.inf:
             # No step mends an infinite slope. It is reported if a result needs it.
             counts = (size <= infinite) | ~jnp.isfinite(size)
             error, size = jnp.where(counts, error, 0), jnp.where(counts, size, 0)
         # An entry may be a sum that cancels, so it need not beat its block's rounding.
-        floor = 4 * stepping.epsilon * jnp.max(size / scale, initial=0)
+        floor = (
+            4 * stepping.epsilon * jnp.maximum(jnp.max(size / scale, initial=0), term)
+        )
         floor += jnp.broadcast_to(atol, size.shape) + jnp.finfo(size.dtype).tiny ** 0.5
         ratios = error / scale / (floor + rtol * size / scale)
         return jnp.sum(ratios**2) / max(error.size, 1)
 
     blocks = map(jax.tree.leaves, (errors, before, after, scales))
-    ratio = jnp.sqrt(jnp.max(jnp.stack([0 * stepping.rtol, *map(square, *blocks)])))
+    ratio = jnp.sqrt(
+        jnp.max(jnp.stack([0 * stepping.rtol, *map(square, *blocks, terms)]))
+    )
     return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+
+
+def cross_terms(blocks: list[Array], scales: list[Array]) -> list[Array | int]:
+    """For each block of a lifted state, the size of the products that feed it.
+
+    A second derivative along u and v sums terms like uv/y. If it is zero because they
+    cancel, the whole block is their rounding, which no step is short enough to remove.
+    """
+
+    def peak(i: int) -> Array:
+        return jnp.max(abs(blocks[i]) / scales[i], initial=0)
+
+    def term(i: int) -> Array | int:
+        # The bits of an index say which directions its block is taken along.
+        last = 1 << max(i.bit_length() - 1, 0)
+        return 0 if i <= last else peak(last) / jnp.maximum(peak(0), 1) * peak(i - last)
+
+    return list(map(term, range(len(blocks))))
 
 
 def fair_part(stepping: Stepping) -> Float[Array, "..."]:
@@ -152,6 +190,21 @@ def slack(problem: Problem) -> Array | int:
     ):
         return 1
     return jnp.clip(_LOOSEST / stepping.rtol, 1, _SLACK)
+
+
+def tolerances_in_all(problem: Problem, steps: Array, end: Array) -> Array:
+    """How many a gradient's error estimate may come to. Leading axes are lanes.
+
+    A step that ends for another reason than its error, as at `hmax`, may leave y exact.
+    Many such steps must not excuse a few that are far too long for the derivative.
+    """
+    stepping, ts = problem.stepping, problem.inputs.ts
+    steps = steps.astype(problem.dtype)
+    stops = stepping.breaks.shape[-1] + stepping.implicit * (ts.shape[-1] - 2)
+    forced = jnp.minimum(stops + (end - ts[..., 0]) / stepping.max_dt, steps)
+    free = steps - forced
+    plain = _IN_A_GRADIENT * (free + jnp.sqrt(forced))
+    return jnp.maximum(plain, slack(problem) * (free - _GROWING))
 
 
 def kink_discount(problem: Problem, times: Array, ys: Array) -> Float[Array, ""]:
