@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
 from .._problem.problem import Inputs
-from .._solve.batches import batch_shape, fit
+from .._solve.batches import batch_shape, fit, for_leaf
 from .._solve.failures import OK, Status
 from .._solve.replay import Path
-from .._solve.tolerances import slack
+from .._solve.tolerances import tolerances_in_all
 from .._tracing.kinks import looks_up_by_time
 
 
@@ -32,9 +32,6 @@ class Swept(NamedTuple):
 
 Sweep = Callable[..., Swept]
 """A function of (path, cotangents, like, rank, refined)."""
-
-# So many tolerances for each step may a gradient err by, before the pass is done again.
-_SLACK = 3
 
 
 def checked(
@@ -67,9 +64,8 @@ def _too_coarse(
     """
     one_at_a_time = looks_up_by_time(path.problem.field, path.probes[0].params)
     rtol, atol = path.problem.stepping.derivative_tolerances
-    steps = path.tape.mesh.steps.astype(path.problem.dtype)
+    steps = tolerances_in_all(path.problem, path.tape.mesh.steps, path.tape.reached)
     (gradient, error), status, _, peak = swept
-    steps *= jnp.maximum(_SLACK, slack(path.problem))
     floor = steps * atol * abs(cotangents).sum((-2, -1))
 
     def exceeds(error: Array, gradient: Array, x: Array) -> Array:
@@ -78,13 +74,12 @@ def _too_coarse(
             return jnp.expand_dims(total, range(rank, error.ndim))
 
         allowed = summed(floor) / jnp.maximum(abs(fit(x, error)), 1)
-        allowed += jnp.max(steps * rtol).astype(error.dtype) * abs(gradient)
+        relative = for_leaf(jnp.max, steps * rtol, error)
+        allowed += relative.astype(error.dtype) * abs(gradient)
         squares = jnp.where(error == 0, 0, (error / allowed) ** 2)
         if not one_at_a_time:
-            own = range(rank, error.ndim)
-            squares = squares.sum(own, keepdims=True) / max(
-                math.prod(error.shape[rank:]), 1
-            )
+            entries = max(math.prod(error.shape[rank:]), 1)
+            squares = squares.sum(range(rank, error.ndim), keepdims=True) / entries
         return ((summed(status != OK) == 0) & ~(squares <= 1)).any()
 
     inputs = path.problem.inputs.pick(gradient)
