@@ -17,6 +17,7 @@ from .runge_kutta import Trial
 from .schemes import Scheme, Span, Step
 from .stops import after_stop, before_next_stop, has_stops
 from .tolerances import (
+    cross_terms,
     error_ratio,
     excusing_jumps,
     growth,
@@ -110,7 +111,9 @@ def follow(
     known = jnp.minimum(mesh.steps, mesh.ends.size) - run.steps
     settled = midway | (run.steps < jnp.minimum(mesh.steps, mesh.ends.size - 1))
     goal, beyond = (row(mesh.ends, run.steps + ahead) for ahead in (0, 1))
-    goal = _clipped(problem, run, jnp.where(known > 0, goal, run.goal), stop)
+    # The controller judges the last recorded step, and may want a shorter one.
+    recorded = (known > 0) & ((run.steps < mesh.ends.size - 1) | (run.attempts == 0))
+    goal = _clipped(problem, run, jnp.where(recorded, goal, run.goal), stop)
     limit = jnp.inf if run.sides is None else run.sides.limit
     goal = jnp.where(settled, goal, jnp.minimum(goal, limit))
     longest = jnp.where(settled, run.longest, jnp.inf)
@@ -244,6 +247,7 @@ def _derivative_error(
         problem.stepping.derivative_tol is None and not problem.crossings.located
     )
     by_state = problem.with_stepping(atol=problem.stepping.state_atol)
+    blocks.append(cross_terms(blocks[1], blocks[3]))
     ratio = error_ratio(by_state, *(x[first:] for x in blocks)) / slack(problem)
     return excusing_jumps(
         problem, ratio * kink_discount(problem, times, ends), times, ends

@@ -84,3 +84,41 @@ def test_without_refinement_an_adaptive_hessian_is_that_of_the_steps():
     ours = jax.hessian(partial(loss, jaxhess.HessianAdjoint(derivative_tol=math.inf)))
     stock = jax.jacfwd(jax.jacfwd(partial(loss, diffrax.ForwardMode())))
     assert_close(jax.jit(ours)(layers), jax.jit(stock)(layers), 1e-12)
+
+
+def pulse_from_rest(level, tol):
+    """It follows the level only during a pulse, which takes a few of many steps."""
+
+    def field(y, t):
+        return 14 * jnp.exp(-(((t - 1.03) / 0.04) ** 2)) * (level - y)
+
+    options = {"rtol": tol, "atol": tol, "hmax": 0.04, "states": "stored"}
+    ts = [0.27, 0.62, 1.05, 1.58, 2.04]
+    return jaxhess.odeint(field, 1.0, ts, solver=jaxhess.Rodas5P(), **options)[-1]
+
+
+def test_neither_idle_steps_nor_a_looser_lane_excuse_a_coarse_gradient():
+    slopes = jax.jit(jax.vmap(jax.grad(pulse_from_rest), (None, 0)))
+    expected = 1 - np.exp(-14 * 0.04 * np.pi**0.5)
+    for tols in ([1e-6, 1e-6], [1e-10, 1e-2]):
+        assert_close(slopes(1.0, np.array(tols))[0], expected, 30 * tols[0])
+
+
+def test_a_second_derivative_that_cancels_to_zero_in_large_units():
+    def end(x):
+        def field(y, t):
+            a, b = y[0] / 1e9, y[1] / 1e9 - (y[0] / 1e9) ** 2
+            growth = 1e6 * x[0] * a * (1 - a)
+            return 1e9 * jnp.stack([growth, 2 * a * growth - x[1] * b**2])
+
+        options = {"rtol": 1e-9, "atol": 1.0, "mxstep": 2000, "states": "stored"}
+        return jaxhess.odeint(field, jnp.array([5e8, 7e8]), [0.0, 2.0], **options)[-1]
+
+    def mixed(x):
+        def slope(x):
+            return jax.jvp(end, (x,), (jnp.array([0.0, 1]),))[1]
+
+        return jax.jvp(slope, (x,), (jnp.array([1.0, 0]),))[1]
+
+    # Its terms are of size 1e14.
+    assert abs(jax.jit(mixed)(jnp.array([1e-6, 0.8]))).max() < 1e5
