@@ -26,15 +26,25 @@ def newton_stages(
     first: FirstRate,
     stepping: Stepping,
     coupled: int | None = None,
+    nonlinear: int | None = None,
 ) -> tuple[Float[Array, "stages size"], Bool[Array, ""]]:
     """The stages, and whether they converged.
 
     Only the first `coupled` entries enter the matrix. No rate may depend on the others.
+    Given the first `nonlinear` entries, the equations of the others are linear.
     """
     a, predictor = (jnp.asarray(x, y.dtype) for x in (tableau.a, tableau.predictor))
     gamma, size = tableau.gamma, abs(y)
     noise = 8 * stepping.epsilon * size
     tolerance = (stepping.atol + stepping.rtol * size) / 30 + noise
+
+    def allowed(last: Array) -> Array:
+        if nonlinear is None or stepping.adaptive:
+            return tolerance
+        # Fresh matrices have by then solved the linear equations. What is left is the
+        # rounding of terms that cancel, which no tolerance foresees.
+        linear = jnp.arange(y.size) >= nonlinear
+        return jnp.where(last & linear, jnp.inf, tolerance)
 
     def residual(i: Any, known: Array, k: Array) -> Array:
         return k - h * rate(i, known + gamma * k)
@@ -46,7 +56,7 @@ def newton_stages(
         def inverse_at(k: Array) -> Map:
             return shared or _inverse(fn, k, coupled)
 
-        return _iterate(fn, inverse_at, guess, tolerance, noise, tableau.iterations)
+        return _iterate(fn, inverse_at, guess, allowed, noise, tableau.iterations)
 
     def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         ks, converged = carry
@@ -66,7 +76,7 @@ def _iterate(
     fn: Map,
     inverse_at: Callable[[Array], Map],
     k: Array,
-    tolerance: Array,
+    allowed: Map,
     noise: Array,
     most_iterations: int,
 ) -> tuple[Array, Array]:
@@ -78,7 +88,7 @@ def _iterate(
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, before, _, count = carry
-        residual = fn(k)
+        residual, tolerance = fn(k), allowed(count == most_iterations - 1)
         change = inverse_at(k)(residual)
         falls = abs(residual) <= jnp.maximum(before / 2, tolerance)
         small = (abs(change) <= jnp.where(falls, tolerance, noise)).all()

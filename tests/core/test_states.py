@@ -69,3 +69,13 @@ def test_a_batch_of_wider_states_holds_fewer_steps():
         return temporary_bytes(jax.grad(loss), jnp.ones(dim), jnp.ones((64, dim)))
 
     assert memory(64) < 3 * memory(8)
+
+
+def test_the_step_cap_of_a_reversal_holds_for_each_step_of_the_solve():
+    def end(y0):
+        options = {"rtol": 1e-8, "atol": 1e-8, "mxstep": 100, "states": "reverse"}
+        return jaxhess.odeint(
+            lambda y, t: (1 + jnp.cos(40 * t)) * y, y0, [0.0, 3.0], hmax=0.1, **options
+        )[-1]
+
+    assert_close(jax.jit(jax.grad(end))(0.0), np.exp(3 + np.sin(120) / 40), 1e-5)

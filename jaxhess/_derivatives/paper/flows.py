@@ -55,6 +55,9 @@ class Flow(NamedTuple):
     dt: Float[Array, ""]
     attempts: Int[Array, ""]
     status: Status
+    origin: Float[Array, ""]
+    pace: Float[Array, ""]
+    """The solve's mean step. The step cap holds for each of these."""
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -71,7 +74,7 @@ def mean_step(problem: Problem, tape: Tape) -> Float[Array, ""]:
 
 
 def start(t: Array, z: PyTree, dt: Array) -> Flow:
-    return Flow(t, z, dt, jnp.int32(0), check_finite(OK, (t, z)))
+    return Flow(t, z, dt, jnp.int32(0), check_finite(OK, (t, z)), t, dt)
 
 
 def attempt(
@@ -102,7 +105,8 @@ def attempt(
         return rest(row(known, i), z)
 
     if tableau.gamma:
-        ks, converged = newton_stages(tableau, rate, z0, h, None, stepping, coupled)
+        sizes = coupled, jax.tree.leaves(flow.z)[0].size
+        ks, converged = newton_stages(tableau, rate, z0, h, None, stepping, *sizes)
         trial = conclude(tableau, z0 + mix(tableau.b, ks), h, ks, None)
         trial = trial._replace(error=jnp.where(converged, trial.error, jnp.inf))
     else:
@@ -121,10 +125,13 @@ def attempt(
         accepted, dt = jnp.asarray(True), flow.dt
         stuck = ~(finite & jnp.isfinite(trial.error).all())
     status = fail_if(flow.status, stuck, jnp.where(finite, UNDERFLOW, NON_FINITE))
-    capped = stepping.adaptive & (flow.attempts >= stepping.step_cap)
+    cap = stepping.step_cap * (1 + abs(flow.t - flow.origin) / flow.pace)
+    capped = stepping.adaptive & (
+        flow.attempts >= jnp.fmin(cap, 2**30).astype(jnp.int32)
+    )
     status = fail_if(status, capped, STEP_CAP)
     t, z = select(accepted, (t1, z1), flow[:2])
-    after = Flow(t, z, dt, flow.attempts + 1, status)
+    after = Flow(t, z, dt, flow.attempts + 1, status, flow.origin, flow.pace)
     weights = jnp.where(accepted, h, 0) * tableau.b.astype(h.dtype)
     states = jnp.where(accepted, stage_states(tableau, z0, trial.dense), z0[None])
     return after, (weights, ts, jax.vmap(restore)(states))
