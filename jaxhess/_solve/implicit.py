@@ -114,7 +114,11 @@ def substitutions(
         return h * field(row(ts, i), y, params)
 
     def coupled(i: Array, ks: Stages, axis: int) -> Array | int:
-        return 0 if coupling is None else mix(row(jnp.asarray(coupling), i, axis), ks)
+        return (
+            0
+            if coupling is None
+            else mix(row(jnp.asarray(coupling, y.dtype), i, axis), ks)
+        )
 
     inverses = stage_inverses(tableau, field, point, solved)
 

@@ -142,3 +142,20 @@ def test_float32(float32, solve):
     second = jax.jit(jax.jacfwd(jax.jacfwd(end)))(jnp.float32(0.6))
     assert second.dtype == jnp.float32
     assert_close(second, -4 * np.sin(1.2), 1e-3)
+
+
+def test_float64_keeps_its_precision_after_float32():
+    def slope(tol, k):
+        return jax.jacfwd(
+            lambda k: by_odeint(lambda y, t: -k * y, 1.0, TS, solver=RODAS, tol=tol)[-1]
+        )(k)
+
+    def second(tol):
+        return jax.jit(jax.jacfwd(partial(slope, tol)))
+
+    jax.clear_caches()
+    with jax.enable_x64(False):
+        # JAX remembers how it rounded an array for as long as a program holds it.
+        held = second(1e-4).lower(1.0)
+    assert_close(second(1e-12)(1.0), 4 * np.exp(-2), 1e-10)
+    del held
