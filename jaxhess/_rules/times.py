@@ -18,19 +18,17 @@ from .._solve.batches import fit, per_lane, unbatched
 from .._solve.failures import OK, check_finite, report
 from .._solve.glides import glide
 from .._solve.tape import Tape
-from .._tracing.branches import branches_of
+from .fast_modes import heeding_fast_modes
 from .form import Form
 from .options import Options
+from .outputs import inside, map_outputs
 
 Attach = Callable[[Problem, Tape, Options], Array]
-
-# More outputs than this, as from `SaveAt(steps=...)`, are moved in batches.
-_AT_ONCE = 1024
 
 
 def evaluate_with_times(form: Form, attach: Attach) -> PyTree:
     """Evaluate a form through the solve at fixed times that `attach` gives."""
-    like = unbatched(form.like, form.rank)
+    form, like = heeding_fast_modes(form), unbatched(form.like, form.rank)
 
     def one_lane(form: Form) -> PyTree:
         inputs = form.problem.inputs
@@ -57,24 +55,18 @@ def _along(fn: Callable[[Inputs], Array], direction: Inputs, inputs: Inputs) -> 
 def _retimed(form: Form, attach: Attach, inputs: Inputs) -> Float[Array, "outputs dim"]:
     fixed, moved = form.problem.inputs.ts, inputs.ts
     problem = form.problem.with_inputs(params=inputs.params)
-    movers = sum(jnp.int32(v.ts != 0) for v in form.directions if v.ts is not None)
-    twice = jnp.broadcast_to(movers + int(form.open != 0) >= 2, fixed.shape)
-
-    # Where the field jumps at one of these times, the solve has felt only one side.
-    inwards = jnp.where(fixed > fixed[0], -1, 1) * problem.stepping.instant(fixed)
-    inside = fixed + inwards if branches_of(problem.field).sites else fixed
+    moves = (jnp.int32(v.ts != 0) for v in form.directions if v.ts is not None)
+    movers = sum(moves, jnp.zeros(fixed.shape, jnp.int32))
+    twice = movers + int(form.open != 0) >= 2
 
     def flow(twice: Array, y: Array, t: Array, length: Array) -> Array:
         return glide(partial(_rate, problem, twice), form.order, t, y, length)
 
-    shifts = moved - fixed
-    y0 = flow(twice[0], inputs.y0, inside[0] + shifts[0], -shifts[0])
+    ts, shifts = inside(form.problem), moved - fixed
+    y0 = flow(twice[0], inputs.y0, ts[0] + shifts[0], -shifts[0])
     ys = attach(problem.with_inputs(y0=y0), form.tape, form.options)
-    rows = twice[1:], ys, inside[1:], shifts[1:]
-    if len(ys) <= _AT_ONCE:
-        return jax.vmap(flow)(*rows)
-    one = jax.checkpoint(lambda row: flow(*row))  # pyright: ignore[reportPrivateImportUsage]
-    return jax.lax.map(one, rows, batch_size=_AT_ONCE // 8)
+    felt = movers[1:] > 0 if form.open == 0 else (form.slots[0] != 0).any(-1)
+    return map_outputs(flow, felt, ys, twice[1:], ys, ts[1:], shifts[1:])
 
 
 def _rate(problem: Problem, twice: Array, t: Array, y: Array) -> Array:
