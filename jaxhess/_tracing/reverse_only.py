@@ -1,6 +1,7 @@
 """Forward mode for a `jax.custom_vjp` function: the transpose of its reverse rule."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import equinox as eqx
@@ -34,36 +35,46 @@ _call_p.multiple_results = True
 def with_forward_mode(operation: Operation, operands: Any, mend: Mend) -> list[Any]:
     """The operation's outputs. `mend` treats its traced rule."""
     traced = jax.make_jaxpr(operation)(list(operands))
-    return _call_p.bind(*operands, jaxpr=traced, mend=mend)
+    lane = partial(_call, jaxpr=traced)
+    return _call_p.bind(*operands, jaxpr=traced, mend=mend, lane=lane, axes=())
 
 
-def _call(*operands: Any, jaxpr: Any, mend: Mend | None = None) -> list[Any]:
+def _call(*operands: Any, jaxpr: Any, **_: Any) -> list[Any]:
     return jaxpr_as_fun(jaxpr)(*operands)
 
 
-def _batch(operands: Any, axes: Any, *, jaxpr: Any, mend: Mend) -> tuple[Any, Any]:
-    batched = jax.vmap(lambda xs: _call(*xs, jaxpr=jaxpr), (list(axes),))
-    outputs = with_forward_mode(batched, operands, mend)
+def _batch(
+    operands: Any, dims: Any, *, jaxpr: Any, axes: Any, **rest: Any
+) -> tuple[Any, Any]:
+    batched = jax.vmap(lambda xs: _call(*xs, jaxpr=jaxpr), (list(dims),))
+    traced = jax.make_jaxpr(batched)(list(operands))
+    outputs = _call_p.bind(*operands, jaxpr=traced, axes=(*axes, tuple(dims)), **rest)
     return outputs, [0] * len(outputs)
 
 
-def _jvp(primals: Any, tangents: Any, *, jaxpr: Any, mend: Mend) -> tuple[Any, Any]:
+def _jvp(
+    primals: Any, tangents: Any, *, jaxpr: Any, mend: Mend, lane: Any, axes: Any
+) -> tuple[Any, Any]:
+    """`jaxpr` is `lane`, mapped over each of the `axes` in turn."""
+
     def push(operands: list[Any], tangents: list[Any]) -> PyTree:
         # Rules may refuse operands that were never meant to move.
         free, others = eqx.partition(operands, [x is not None for x in tangents])
 
         def floats(free: list[Any]) -> PyTree:
-            outputs = _call(*eqx.combine(free, others), jaxpr=jaxpr)
+            outputs = lane(*eqx.combine(free, others))
             return eqx.filter(outputs, eqx.is_inexact_array)
 
         outputs, pull = jax.vjp(floats, free)
         return jax.linear_transpose(_linear(pull, outputs), outputs)((tangents,))[0]
 
     given = list(primals), [x if _moves(x) else None for x in tangents]
+    # A whole batch's Jacobian would be huge, and would spread one lane's NaN to all.
+    pushes = reduce(lambda fn, dims: jax.vmap(fn, (list(dims),) * 2), axes, push)
     # A reverse rule usually calls its own function, which needs the same treatment.
-    traced = mend(jax.make_jaxpr(push)(*given))
+    traced = mend(jax.make_jaxpr(pushes)(*given))
     changes = iter(_call(*jax.tree.leaves(given), jaxpr=traced))
-    outputs = _call_p.bind(*primals, jaxpr=jaxpr, mend=mend)
+    outputs = _call_p.bind(*primals, jaxpr=jaxpr, mend=mend, lane=lane, axes=axes)
     return outputs, [
         next(changes) if eqx.is_inexact_array(x) else ad.Zero(aval.to_tangent_aval())
         for x, aval in zip(outputs, jaxpr.out_avals, strict=True)
@@ -76,7 +87,7 @@ def _moves(tangent: Any) -> bool:
 
 _call_p.def_impl(_call)
 _call_p.def_effectful_abstract_eval(
-    lambda *_, jaxpr, mend: (jaxpr.out_avals, jaxpr.effects)
+    lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects)
 )
 mlir.register_lowering(_call_p, mlir.lower_fun(_call, multiple_results=True))
 ad.primitive_jvps[_call_p] = _jvp
