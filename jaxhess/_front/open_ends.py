@@ -25,7 +25,14 @@ from .._solve.tape import Tape
 from . import diffrax_internals
 from .events import NODES, Conditions, Ending, moved_end, slope_through
 from .saves import Rows, merged
-from .step_log import Log, bounds, retaken
+from .step_log import (
+    Log,
+    before_non_finite,
+    bounds,
+    retaken,
+    sealed,
+    warn_if_moved_twice,
+)
 
 
 class Outputs(NamedTuple):
@@ -94,14 +101,17 @@ def open_state(
         for sub, buffer, rows in zip(subs, buffers, given, strict=True)
     ]
     if log is not None and (saveat.dense or saveat.solver_state):
+        sound = run if problem.throw else before_non_finite(log, run)
         memory, dense = retaken(
-            problem, log, run.steps, saveat.dense, forgets(start.solver)
+            problem, log, sound.steps, saveat.dense, forgets(start.solver)
         )
         run = run._replace(memory=run.memory + change_in(memory))
         if saveat.dense:
-            state = diffrax_internals.with_dense(
-                state, bounds(log, run), dense, run.steps
-            )
+            ts = bounds(log, sound)
+            ts = warn_if_moved_twice(ts) if problem.stepping.adaptive else ts
+            pieces = ts, dense, sound.steps
+            pieces = pieces if problem.throw else sealed(*pieces, run.status != OK)
+            state = diffrax_internals.with_dense(state, *pieces)
     final = diffrax_internals.final_state(state, saveat, start, run, values)
     return final if end is None else diffrax_internals.with_event(final, end.fired)
 
@@ -140,7 +150,7 @@ def _with_derivatives(
     """The problem's own outputs come first. Rows that were not reached repeat y0."""
     inputs, sizes = problem.inputs, [len(x.ts) for x in groups.values()]
     ts, ys, reached = jax.tree.map(lambda *x: jnp.concatenate(x), *groups.values())
-    ts = jnp.where(reached, ts, inputs.ts[0])
+    ts = jnp.where(reached, ts, jax.lax.stop_gradient(inputs.ts[0]))
     ys = jnp.where(reached[:, None], ys, jax.lax.stop_gradient(inputs.y0)[None])
 
     def padded(x: Array) -> Array:

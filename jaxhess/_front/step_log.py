@@ -33,6 +33,11 @@ _TOO_LONG = (
     "jaxhess: the solve's steps are too long for the derivatives of its dense output, "
     "as happens near an equilibrium. Use `SaveAt(ts=...)`, or limit them by `dtmax`."
 )
+_IN_TIME = (
+    "jaxhess: a second derivative of dense output in a time has only the accuracy of "
+    "the interpolant's curvature, which the tolerances do not control. Use "
+    "`SaveAt(ts=...)`, whose derivatives in all times are the solution's."
+)
 
 
 class Log(NamedTuple):
@@ -65,6 +70,31 @@ def bounds(log: Log, run: Run) -> Float[Array, " steps+1"]:
     return jnp.where(index > run.steps, jnp.inf, ts)
 
 
+def before_non_finite(log: Log, run: Run) -> Run:
+    """A fixed step is accepted even if it gives NaN. It has no dense output."""
+    spoilt = ~jnp.isfinite(run.y).all() & (run.steps > 0)
+    start = jax.lax.stop_gradient(row(log.times, run.steps - 1)[0])
+    return run._replace(
+        t=jnp.where(spoilt, start, run.t), steps=run.steps - jnp.int32(spoilt)
+    )
+
+
+def sealed(
+    ts: Array, dense: Array, count: Array, failed: Array
+) -> tuple[Array, Array, Array]:
+    """Dense output that ends, if the solve failed, in two constant steps of no length.
+
+    diffrax reads a time beyond the failure as NaN, from the last step. That step and
+    its two ends then get NaN for cotangents, even if the loss masks the reading.
+    """
+    ts = jnp.pad(ts, (0, 2), constant_values=jnp.inf)
+    dense = jnp.pad(dense, ((0, 2), (0, 0)), constant_values=jnp.inf)
+    index = jnp.arange(len(ts), dtype=count.dtype)
+    total = jnp.where(failed & (count > 0), count + 2, count)
+    still = (index <= total) & ((index > count) | (failed & (count == 0)))
+    return jnp.where(still, jax.lax.stop_gradient(ts[count]), ts), dense, total
+
+
 def retaken(
     problem: Problem, log: Log, count: Array, saves_dense: bool, fresh: bool
 ) -> tuple[Array, Float[Array, "steps size"]]:
@@ -74,6 +104,11 @@ def retaken(
     """
     own, inputs = problem.own_steps, problem.inputs
     assert own is not None
+    if not problem.throw:
+        # A lane with no sound step is evaluated too, where its field may be NaN.
+        inputs, log = select(
+            count > 0, (inputs, log), jax.lax.stop_gradient((inputs, log))
+        )
 
     def take(state: PyTree, step: Log) -> tuple[PyTree, Array]:
         memory, flags = state
@@ -146,6 +181,17 @@ def _warn_if_differentiated(message: str, x: Array, matters: Array) -> Array:
 def _warn(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     warn_if(primals[1], message)
     return primals[0], tangents[0]
+
+
+@jax.custom_jvp
+def warn_if_moved_twice(ts: Array) -> Array:
+    """For the bounds of adaptive steps, which slide past the times that are read."""
+    return ts
+
+
+@warn_if_moved_twice.defjvp
+def _moved_once(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _warn_if_differentiated(_IN_TIME, *primals, jnp.asarray(True)), tangents[0]
 
 
 def _if_live(fn: Any, state: PyTree, data: PyTree, live: Array) -> tuple[PyTree, Array]:

@@ -108,3 +108,29 @@ def test_dense_output_from_an_equilibrium_warns_of_its_derivative():
 
     with pytest.warns(UserWarning, match="too long for the derivatives"):
         jax.block_until_ready(jax.jit(jax.grad(middle))(0.0))
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_dense_output_warns_of_a_second_derivative_in_its_start_time(outer):
+    def middle(t0):
+        options = {"saveat": diffrax.SaveAt(dense=True), "stepsize_controller": PID}
+        adjoint = jaxhess.HessianAdjoint()
+        return solve(X, adjoint, diffrax.Tsit5(), t0, **options).evaluate(0.5)
+
+    with pytest.warns(UserWarning, match="dense output in a time"):
+        jax.block_until_ready(jax.jit(outer(jax.grad(middle)))(0.0))
+
+
+def test_a_large_cap_on_saved_steps_with_the_times_differentiated():
+    def ends(t0):
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: -t * y),
+            *(diffrax.Tsit5(), t0, 2.0, None, 1.0),
+            saveat=diffrax.SaveAt(steps=True),
+            stepsize_controller=PID,
+            adjoint=jaxhess.HessianAdjoint(),
+        )
+        return solution.ys[solution.stats["num_accepted_steps"] - 1]
+
+    expected = jax.hessian(lambda t0: jnp.exp(t0**2 / 2 - 2))(0.5)
+    assert_close(jax.jit(jax.hessian(ends))(0.5), expected)

@@ -2,6 +2,7 @@
 
 import functools
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,3 +76,43 @@ def test_ragged_times_that_end_in_nan_or_infinity():
 def test_the_error_names_the_way_to_go_on():
     with pytest.raises(Exception, match="`throw=False`"):
         jax.block_until_ready(by_odeint(lambda y, t: y**2, 1.5, TS))
+
+
+def in_a_loop(fn):
+    """The same function, with a reverse rule that JAX cannot transpose."""
+
+    def reverse(pull, cotangent):
+        count = jax.lax.while_loop(lambda i: i < 1, lambda i: i + 1, 0)
+        return pull(cotangent * count.astype(cotangent.dtype))
+
+    wrapped = jax.custom_vjp(fn)
+    wrapped.defvjp(functools.partial(jax.vjp, fn), reverse)
+    return wrapped
+
+
+@pytest.mark.parametrize(
+    ("controller", "wrap"),
+    [
+        (diffrax.ConstantStepSize(), lambda fn: fn),
+        (diffrax.PIDController(1e-9, 1e-9), in_a_loop),
+    ],
+    ids=["fixed steps", "a rule with a loop"],
+)
+def test_dense_output_of_failed_members(controller, wrap):
+    rate = wrap(lambda k, y: k * y**2)
+
+    def dense(k, y0, ts):
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: rate(k, y)),
+            *(diffrax.Tsit5(), 0.0, 1.0, 0.01, y0),
+            saveat=diffrax.SaveAt(dense=True),
+            stepsize_controller=controller,
+            adjoint=jaxhess.HessianAdjoint(),
+            max_steps=128,
+            throw=False,
+        )
+        return jax.vmap(solution.evaluate)(ts)
+
+    ts, mask = np.tile(TS[1:], (5, 1)), REACHED[:, 1:]
+    found = jax.jit(jax.grad(lambda k: masked(dense, k, STARTS, ts, mask)))(1.0)
+    assert_close(found, expected(STARTS, ts, mask)[0], 1e-6)
