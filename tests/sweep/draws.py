@@ -85,6 +85,8 @@ def in_units(solve, program, draw, inputs):
     def level(t, y, args, **_):
         return field.level(y / units.y0, args / units.params)
 
+    # The unknowns of other solvers' stages may be rates.
+    in_increments = program.solver == "ImplicitEuler"
     call = Call(
         partial(rate, field.rate),
         y0,
@@ -94,7 +96,7 @@ def in_units(solve, program, draw, inputs):
         draw.atol,
         min(field.longest_step, 10) * abs(second),
         draw.constants.switches * second,
-        units.y0.max() / jnp.minimum(abs(second), 1),
+        units.y0.max() / (1 if in_increments else jnp.minimum(abs(second), 1)),
         draw.inputs.times * second,
         field.lead_in and partial(rate, field.lead_in),
         field.level and level,

@@ -47,6 +47,16 @@ def test_the_quick_draws_are_right(program):
     assert not [f"{x}\n{x.script()}" for x in verdicts if x not in fine]
 
 
+@pytest.mark.parametrize(
+    ("seed", "changes"),
+    [(752, {"context": "alone", "route": "jacfwd"}), (209, {})],
+    ids=["the last recorded step is rejected", "rounding in a fixed implicit reversal"],
+)
+def test_draws_that_hang_on_their_exact_numbers(seed, changes):
+    [verdict] = judge(program_of(seed)._replace(saveat="t1", **changes), [seed])
+    assert verdict.outcome == "right", verdict
+
+
 def test_a_planted_error_is_a_fault_that_its_script_repeats(capsys):
     program = Program(solver="Bosh3", field="mass action", route="jvp")
     with planted(RULES["a solve's JVP"]):

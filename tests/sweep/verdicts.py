@@ -43,6 +43,13 @@ REFUSALS = {
         program.saveat == "dense"
         and bool({"at rest", "below atol"} & traits_of(program, seed))
     ),
+    "dense output in a time": lambda program, seed: (
+        (program.saveat, program.free) == ("dense", "times too")
+        and ROUTES[program.route].order > 1
+    ),
+    "too stiff for this derivative in": lambda program, seed: (
+        FIELDS[program.field].stiff and program.free == "times too"
+    ),
     "had drifted away from the known states": lambda program, seed: program.reverses,
     "integrates the states in reverse": lambda program, seed: (
         program.reverses
@@ -53,6 +60,8 @@ REFUSALS = {
         )
     ),
     "reached the maximum number of solver steps": _may_stall,
+    # diffrax's words, for a solve that stalls after its last output.
+    "maximum number of solver steps was reached": _may_stall,
     "met step size underflow": lambda *draw: _moves_a_zero(*draw) or _may_stall(*draw),
     "is infinite": _moves_a_zero,
     "the vector field switches in time": lambda program, seed: (
