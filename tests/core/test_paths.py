@@ -55,12 +55,19 @@ NO_SHORTCUTS = {
     "_tracing.hoisting._LARGEST": 0,
     "_derivatives.stage_costate._GROUP_STEPS": 1,
 }
+LARGE = SHORT_TAPE | {
+    "_solve.checkpoints._LARGE": 0,
+    "_solve.runge_kutta._LONG": 0,
+    "_tracing.junctions._LONG": 0,
+    "_tracing.kernels._MOST_ENTRIES": 8,
+    "_derivatives.seeds._FEW_OUTPUTS": 0,
+}
 
 
 @pytest.mark.parametrize(
     "changes",
-    [SHORT_TAPE, NO_SHORTCUTS, {"_rules.evaluate._FEW": 1000}],
-    ids=["short tape", "no shortcuts", "forwards"],
+    [SHORT_TAPE, NO_SHORTCUTS, LARGE, {"_rules.evaluate._FEW": 1000}],
+    ids=["short tape", "no shortcuts", "large", "forwards"],
 )
 def test_a_gradient(monkeypatch, changes):
     force(monkeypatch, {"_rules.evaluate._FEW": 0} | changes)
@@ -72,7 +79,7 @@ def test_a_gradient(monkeypatch, changes):
     [
         (SHORT_TAPE, False),
         ({}, True),
-        ({"_derivatives.layer_blocks._MEMORY_COST": 0}, True),
+        (LARGE | {"_derivatives.layer_blocks._MEMORY_COST": 0}, True),
         ({"_rules.evaluate._FEW": 1000}, False),
     ],
     ids=["short tape", "layers", "layers of a large state", "forwards"],

@@ -122,3 +122,18 @@ def test_a_second_derivative_that_cancels_to_zero_in_large_units():
 
     # Its terms are of size 1e14.
     assert abs(jax.jit(mixed)(jnp.array([1e-6, 0.8]))).max() < 1e5
+
+
+def test_a_wide_layer_of_zeros_with_a_rough_input_is_refined():
+    """The solve feels nothing of the input, and only the weights' gradient does."""
+    frequencies = np.linspace(20, 40, 32)
+
+    def end(weights):
+        def field(y, t):
+            return weights @ (jnp.cos(frequencies * t) + 0 * y)
+
+        options = {"rtol": 1e-6, "atol": 1e-6, "states": "stored"}
+        return jaxhess.odeint(field, jnp.ones(32), [0.0, 2.0], **options)[-1].sum()
+
+    expected = np.tile(np.sin(2 * frequencies) / frequencies, (32, 1))
+    assert_close(jax.jit(jax.grad(end))(jnp.zeros((32, 32))), expected, 1e-3)

@@ -73,14 +73,22 @@ PATHS = {
         "_tracing.kernels._TESTED": (),
         "_tracing.hoisting._LARGEST": 0,
         "_derivatives.stage_costate._GROUP_STEPS": 1,
+        "_derivatives.seeds._FEW_OUTPUTS": 0,
     },
     "in chunks": {
         "_rules.evaluate._BUDGET": 1,
         "_front.columns._BUDGET": 1,
         "_rules.matrices._MOST_TOGETHER": 0,
         "_derivatives.implicit_hessian._MOST_KEPT": 0,
+        "_tracing.kernels._MOST_ENTRIES": 8,
     },
     "point masses": _BACKWARDS | {"_rules.sites.FEW_KINKS": 0},
     "layers": _LAYERS,
-    "layers of a large state": _LAYERS | {"_derivatives.layer_blocks._MEMORY_COST": 0},
+    "layers of a large state": _LAYERS
+    | {
+        "_derivatives.layer_blocks._MEMORY_COST": 0,
+        "_solve.checkpoints._LARGE": 0,
+        "_solve.runge_kutta._LONG": 0,
+        "_tracing.junctions._LONG": 0,
+    },
 }
