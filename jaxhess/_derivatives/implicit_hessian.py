@@ -34,8 +34,8 @@ from .stages import outer
 Ahead = tuple[Float[Array, " dim"], Float[Array, "inputs inputs"]]
 """σ, and half the sum over the steps that lie ahead."""
 
-# With more states, inverses would crowd steps out of a window, to be replayed twice.
-_MOST_KEPT = 64
+# Inverses with more entries would crowd steps out of a window, to be replayed twice.
+_MOST_KEPT = 64**2
 
 
 def implicit_hessian(
@@ -83,7 +83,8 @@ def _probed_sensitivities(problem: Problem, marks: Inputs) -> Scheme:
         k = substitutions(tableau, problem.field, point, fixed[2])[0](source)
         error = fixed[2].gain * mix(tableau.error, k)
         more = Trial(second + mix(tableau.b, k), None, error, k)
-        solved = fixed[2]._replace(inverse=None) if y.size > _MOST_KEPT else fixed[2]
+        kept = size_of(fixed[2].inverse) <= _MOST_KEPT
+        solved = fixed[2] if kept else fixed[2]._replace(inverse=None)
         return tuple(zip(trial, more, strict=True)), (*fixed[:2], solved)
 
     return scheme._replace(
@@ -134,7 +135,9 @@ def _step_back(
     z = jnp.concatenate(
         [in_parameters(free, s), s, *(jax.lax.collapse(x, 0, 2) for x in (s_ys, k_x))]
     )
-    gradient, half = with_slopes(jax.grad(power), pack(variables, dtype), half=True)
+    gradient, half = with_slopes(
+        jax.grad(power), pack(variables, dtype), columns=len(total), half=True
+    )
     _, in_y, in_ys, _ = unpack(gradient, variables)
     # Left to itself, XLA folds the transpose into a product that is far slower.
     total += jax.lax.optimization_barrier(z.T) @ half(z)

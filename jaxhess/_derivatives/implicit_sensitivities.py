@@ -7,6 +7,8 @@ Differentiating the stages' equations R = 0 gives K = ∂k/∂x stage by stage:
 The columns are the last axis, so a sparse Jacobian acts on whole rows.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +25,7 @@ from .._solve.schemes import Scheme, Span, tableau_scheme, times_of_stages
 from .._solve.tolerances import typical_sizes
 from .._tracing.contractions import matmul
 from .._tracing.rows import row, with_row
-from .._tracing.slopes import with_slopes
+from .._tracing.slopes import Slopes, with_slopes
 
 Matrix = Float[Array, "dim inputs"]
 
@@ -79,15 +81,13 @@ def _stages(
         at = point._replace(y=start, params=eqx.combine(moved, params))
         return increments(tableau, field, at, ys, solved.ks).ravel()
 
-    def slopes(y: Array, t: Array) -> Any:
-        return with_slopes(lambda y, t: h * field(t, y, params), y, t)[1]
+    def slopes(fn: Callable[..., Array], *point: Array) -> Slopes:
+        return with_slopes(fn, *point, columns=s.shape[1])[1]
 
-    _, direct = with_slopes(at_fixed_stages, pack((free, y), y.dtype))
+    direct = slopes(at_fixed_stages, pack((free, y), y.dtype))
     sources = direct(jnp.concatenate([in_parameters(free, s), s])).reshape(-1, *s.shape)
-    f_y, inverses = (
-        jax.vmap(slopes)(ys, ts),
-        stage_inverses(tableau, field, point, solved),
-    )
+    f_y = jax.vmap(partial(slopes, lambda y, t: h * field(t, y, params)))(ys, ts)
+    inverses = stage_inverses(tableau, field, point, solved)
     coupling = 0 * tableau.a if tableau.coupling is None else tableau.coupling
     following = jnp.asarray(np.stack([tableau.a, coupling], 1)[1:], y.dtype)
 

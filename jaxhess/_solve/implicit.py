@@ -17,7 +17,7 @@ from .._problem.problem import Field
 from .._problem.tableaus import Tableau
 from .._tracing.kernels import in_kernels
 from .._tracing.rows import row, with_row
-from .inverses import stage_inverse
+from .inverses import Inverse, stage_inverse
 from .runge_kutta import FirstRate, Trial, conclude, mix, stage_states
 
 Stages = Float[Array, "stages dim"]
@@ -37,7 +37,7 @@ class Solved(NamedTuple):
     """What it took linear algebra to find. It is recorded with the step."""
 
     ks: Stages
-    inverse: Float[Array, "dim dim"] | None
+    inverse: Inverse | None
     """That of a Rosenbrock step's one matrix, unless it has been dropped."""
     gain: Array
     """A factor on the error estimate."""
@@ -122,8 +122,8 @@ def substitutions(
 
     inverses = stage_inverses(tableau, field, point, solved)
 
-    def block(matrices: Array, i: Array) -> Array:
-        return row(matrices, i) if coupling is None else matrices[0]
+    def block(matrices: Inverse, i: Array) -> Inverse:
+        return row(matrices, i if coupling is None else 0)
 
     def forwards(sources: Stages) -> Stages:
         # XLA's product with a transposed matrix can be ten times slower.
@@ -153,17 +153,19 @@ def substitutions(
 
 def stage_inverses(
     tableau: Tableau, field: Field, point: Point, solved: Solved
-) -> Float[Array, "blocks dim dim"]:
-    """A Rosenbrock step has one block. In an ESDIRK step, F_y differs by the stage."""
-    if solved.inverse is not None:
-        return solved.inverse[None]
+) -> Inverse:
+    """Stacked. A Rosenbrock step has one. In an ESDIRK step, each stage has its own."""
 
-    def block(t: Array, y: Array) -> Array:
+    def block(t: Array, y: Array) -> Inverse:
         length = tableau.gamma * point.h
         return stage_inverse(lambda y: field(t, y, point.params), length, y)
 
+    def after_identity(xs: Array) -> Array:
+        identity = jnp.eye(*xs.shape[-2:], dtype=xs.dtype)
+        return jnp.concatenate([jnp.broadcast_to(identity, xs[:1].shape), xs])
+
     if tableau.coupling is not None:
-        return block(point.ts[0], point.y)[None]
+        one = block(point.ts[0], point.y) if solved.inverse is None else solved.inverse
+        return jax.tree.map(lambda x: x[None], one)
     ys = stage_states(tableau, point.y, solved.ks)
-    later = jax.vmap(block)(point.ts[1:], ys[1:])
-    return jnp.concatenate([jnp.eye(ys.shape[1], dtype=ys.dtype)[None], later])
+    return jax.tree.map(after_identity, jax.vmap(block)(point.ts[1:], ys[1:]))

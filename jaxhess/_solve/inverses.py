@@ -4,7 +4,6 @@ With it, each solve is one product, for any number of columns and in either dire
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +12,23 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._tracing.contractions import combine
 from .._tracing.jacobian import jacobian
-from .._tracing.kernels import in_kernels
 from .._tracing.nonzeros import Nonzeros, nonzeros
 from .._tracing.rows import row, with_row
 from .._tracing.slopes import spread_out
 from .._tracing.sparse import take
+from .bands import Banded, banded_inverse
 
 Matrix = Float[Array, "dim dim"]
+Inverse = Matrix | Banded
 
 # A band pays if there are so many states for each of its diagonals.
 _STATES_A_DIAGONAL = 8
+# Up to so many states, calls to LAPACK cost more than their arithmetic.
+_FEW_STATES = 16
 
 
-def stage_inverse(rate: Callable[[Array], Array], length: Array, y: Array) -> Matrix:
+def stage_inverse(rate: Callable[[Array], Array], length: Array, y: Array) -> Inverse:
     """(I − length·F_y)⁻¹."""
     found, identity = nonzeros(rate, y), jnp.eye(y.size, dtype=y.dtype)
     if found is None:
@@ -37,25 +38,31 @@ def stage_inverse(rate: Callable[[Array], Array], length: Array, y: Array) -> Ma
         return _dense(identity - length * spread_out(found, (y.size, y.size)))
     place = np.argsort(order)
     rows, columns = place[found.rows], place[found.columns]
-    shape = y.size + reach + 1, 2 * reach + 1
+    shape = y.size, 2 * reach + 1
     band = spread_out(Nonzeros(rows, columns - rows + reach, found.values), shape)
     diagonal = jnp.eye(1, shape[1], reach, y.dtype)
-    return take(_banded(diagonal - length * band, order), place)
+    return banded_inverse(diagonal - length * band, order)
 
 
 def _dense(w: Matrix) -> Matrix:
-    """As `jnp.linalg.inv`, whose loop over the pivots costs more than a small LU."""
-    lu, pivots, _ = jax.lax.linalg.lu(w)
-    index = jnp.arange(len(w), dtype=pivots.dtype)
+    if len(w) > _FEW_STATES:
+        return jnp.linalg.inv(w)
+    index = jnp.arange(len(w), dtype=jnp.int32)
 
-    def swap(i: Array, order: Array) -> Array:
-        j = row(pivots, i)
-        return with_row(with_row(order, i, row(order, j)), j, row(order, i))
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Gauss-Jordan in place: column k gives way to a column of the inverse."""
+        a, turns = carry
+        column = row(a, k, 1)
+        pivot = jnp.argmax(jnp.where(turns < 0, abs(column), -1)).astype(k.dtype)
+        scaled = jnp.where(index == k, 1, row(a, pivot)) / row(column, pivot)
+        a = jnp.where(index[None] == k, 0, a) - column[:, None] * scaled[None]
+        return with_row((a, turns), pivot, (scaled, k))
 
-    order = in_kernels(lambda: jax.lax.fori_loop(0, len(w), swap, index))
-    solve = partial(jax.lax.linalg.triangular_solve, lu, left_side=True)
-    permutation = (order[:, None] == index[None]).astype(w.dtype)
-    return solve(solve(permutation, lower=True, unit_diagonal=True), lower=False)
+    a, turns = jax.lax.fori_loop(
+        jnp.int32(0), jnp.int32(len(w)), eliminate, (w, jnp.full_like(index, -1))
+    )
+    pivots = jnp.argmax(turns[None] == index[:, None], 1)
+    return take(take(a, pivots).T, turns).T
 
 
 def _band(found: Nonzeros, size: int) -> tuple[np.ndarray, int]:
@@ -64,40 +71,3 @@ def _band(found: Nonzeros, size: int) -> tuple[np.ndarray, int]:
     order = reverse_cuthill_mckee(pattern)
     place = np.argsort(order)
     return order, int(abs(place[found.rows] - place[found.columns]).max(initial=1))
-
-
-def _banded(band: Float[Array, "rows diagonals"], order: np.ndarray) -> Matrix:
-    """Solve for the rows of the identity in this order. `band` ends in spare rows."""
-    (size, width), dtype = (len(order), band.shape[1]), band.dtype
-    count = width // 2 + 1
-    rows = jnp.asarray(np.pad(order, (0, count), constant_values=-1))
-
-    def unit(index: Array) -> Array:
-        return (jnp.arange(size, dtype=index.dtype) == index).astype(dtype)
-
-    def eliminate(active: tuple[Array, Array], entering: tuple[Array, Array]) -> tuple:
-        """Of the rows that reach the next column, the largest there is finished."""
-        chosen = (jnp.arange(count) == jnp.argmax(abs(active[0][:, 0])))[:, None]
-        left, right = (jnp.where(chosen, x, 0).sum(0) for x in active)
-        a, b = (jnp.where(chosen, x[:1], x)[1:] for x in active)
-        shares = a[:, :1] / left[0]
-        a = jnp.pad((a - shares * left[None])[:, 1:], ((0, 0), (0, 1)))
-        rest = (
-            jnp.vstack([a, entering[0]]),
-            jnp.vstack([b - shares * right[None], unit(entering[1])]),
-        )
-        return rest, (left, right)
-
-    def substitute(later: Array, finished: tuple[Array, Array]) -> tuple[Array, Array]:
-        left, right = finished
-        x = (right - combine(left[1:], later)) * (1 / left[0])
-        return jnp.vstack([x, later[:-1]]), x
-
-    def solve() -> Matrix:
-        first = [jnp.roll(band[i], i + 1 - count) for i in range(count)]
-        start = jnp.stack(first), jax.vmap(unit)(rows[:count])
-        _, finished = jax.lax.scan(eliminate, start, (band[count:], rows[count:]))
-        zeros = jnp.zeros((width - 1, size), dtype)
-        return jax.lax.scan(substitute, zeros, finished, reverse=True)[1]
-
-    return in_kernels(solve)

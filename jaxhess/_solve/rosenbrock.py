@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from .._problem.tableaus import Tableau
 from .._tracing.kernels import in_kernels
 from .._tracing.rows import row, with_row
-from .inverses import Matrix, stage_inverse
+from .inverses import Inverse, stage_inverse
 from .runge_kutta import mix, no_stages
 
 Rate = Callable[[Array, Array], Array]
@@ -23,7 +23,7 @@ Product = Callable[[Array], Array]
 
 def rosenbrock_stages(
     tableau: Tableau, rate: Rate, ts: Array, h: Array, y: Array
-) -> tuple[Float[Array, "stages dim"], Matrix, Float[Array, " dim"]]:
+) -> tuple[Float[Array, "stages dim"], Inverse, Float[Array, " dim"]]:
     """The stages, W⁻¹, and a factor on the error estimate."""
     assert tableau.coupling is not None
     weights = jnp.asarray(np.stack([tableau.a, tableau.coupling], 1), y.dtype)
@@ -51,7 +51,7 @@ def rosenbrock_stages(
 
 
 def _stale_damping(
-    inverse: Matrix, at_start: Product, at_end: Product, sizes: Array
+    inverse: Inverse, at_start: Product, at_end: Product, sizes: Array
 ) -> Float[Array, " dim"]:
     """How much W damps each state that is no longer stiff at the step's end; else 1.
 

@@ -31,9 +31,10 @@ _MOVES = """while scan cond jit closed_call custom_jvp_call jaxhess_put reshape 
 _COMPUTES = """abs add add_any and argmax argmin atan2 broadcast_in_dim cbrt ceil clamp
     concatenate copy cos cosh div dynamic_slice eq erf exp exp2 expm1 floor gather ge gt
     integer_pow iota is_finite jaxhess_sparse le le_to log log1p logistic lt lt_to max
-    min mul ne neg nextafter nondifferentiable not or pad pow reduce_and reduce_max
-    reduce_min reduce_or reduce_sum rem rev round rsqrt select_n sign sin sinh slice
-    split sqrt square stack sub tan tanh tile unstack unvmap_any unvmap_max xor"""
+    min mul ne neg nextafter nondifferentiable not optimization_barrier or pad pow
+    reduce_and reduce_max reduce_min reduce_or reduce_sum rem rev round rsqrt select_n
+    sign sin sinh slice split sqrt square stack sub tan tanh tile unstack unvmap_any
+    unvmap_max xor"""
 _ELIGIBLE = {"dot_general", *_MOVES.split(), *_COMPUTES.split()}
 
 _kernels_p, _kernel_p = Primitive("jaxhess_kernels"), Primitive("jaxhess_kernel")

@@ -58,8 +58,9 @@ def _product(params: Any, a: Any, b: Any, result: Any) -> Spelling | None:
     by_vector = len(i) == 1 and a.ndim + b.ndim <= 3 and 1 not in a.shape + b.shape
     if batch or by_vector or inner == 1 or not (_is_matrix(a, i) and _is_matrix(b, j)):
         return None
-    fewer = min(rows, columns)
-    if fewer == 1 or (fewer <= _FEW_ROWS and inner * result.size <= _TINY):
+    fewer, more = sorted([rows, columns])
+    tiny = fewer <= _FEW_ROWS and inner * result.size <= _TINY
+    if tiny or fewer == 1 or more <= LONGEST_SIDE:
         multiply = _row_by_row
     elif _come_first(a, i) and _come_first(b, j):
         multiply = _transposed_first

@@ -19,7 +19,15 @@ def row(tree: PyTree, index: Array | int, axis: int = 0) -> PyTree:
     return jax.tree.map(lambda x: take(x, index, axis, False), tree)
 
 
+def rows_from(x: Array, index: Array, count: int, axis: int = 0) -> Array:
+    return jax.lax.dynamic_slice_in_dim(
+        x, index, count, axis, allow_negative_indices=False
+    )
+
+
 def with_row(tree: PyTree, index: Array | int, new: PyTree) -> PyTree:
+    """Or with several rows, if `new` has as many axes as the tree."""
+
     def put(x: Array, new: Array) -> Array:
         return _put_p.bind(x, jnp.asarray(new, x.dtype), jnp.asarray(index), axis=0)
 
@@ -40,7 +48,9 @@ def _jvp(primals: Any, tangents: Any, *, axis: int) -> Any:
 
 def _transpose(cotangent: Any, x: Any, new: Any, index: Array, *, axis: int) -> Any:
     cotangent = ad.instantiate_zeros(cotangent)
-    taken = row(cotangent, index, axis)
+    shape = (new.aval if ad.is_undefined_primal(new) else new).shape
+    count = shape[axis] if len(shape) == cotangent.ndim else 1
+    taken = rows_from(cotangent, index, count, axis).reshape(shape)
     rest = _put_p.bind(cotangent, jnp.zeros_like(taken), index, axis=axis)
     pairs = (x, rest), (new, taken), (index, None)
     return [part if ad.is_undefined_primal(arg) else None for arg, part in pairs]

@@ -18,26 +18,37 @@ Slopes = Callable[[Float[Array, "n columns"]], Float[Array, "m columns"]]
 
 # With more nonzeros than this in a row, plain forward mode is better.
 _WIDEST = 48
+# So it is for so few columns, which do not repay finding the nonzeros.
+_FEW_COLUMNS = 6
 
 
 def with_slopes(
-    fn: Callable[..., Array], x: Float[Array, " n"], *more: Array, half: bool = False
+    fn: Callable[..., Array],
+    x: Float[Array, " n"],
+    *more: Array,
+    columns: int,
+    half: bool = False,
 ) -> tuple[Float[Array, " m"], Slopes]:
     """`fn(x, *more)`, and its Jacobian in x. With `half`, G where that is G + Gᵀ."""
-    value, found = fn(x, *more), nonzeros(lambda x: fn(x, *more), x)
+    value = fn(x, *more)
+    found = nonzeros(lambda x: fn(x, *more), x) if columns > _FEW_COLUMNS else None
     if found is not None and half:
-        rows, columns, values = found
-        kept = np.flatnonzero(columns <= rows)
-        weights = np.where(columns == rows, 0.5, 1).astype(x.dtype)
-        found = Nonzeros(rows[kept], columns[kept], take(weights * values, kept))
+        found = _lower_half(found)
     if found is None or np.bincount(found.rows, minlength=1).max() > _WIDEST:
         return value, Partial(functools.partial(_by_jvp, fn, half), x, more)
     place = np.arange(found.rows.size) - np.searchsorted(found.rows, found.rows)
     shape = place.max(initial=0) + 1, value.size
-    columns = np.zeros(shape, int)
-    columns[place, found.rows] = found.columns
+    reads = np.zeros(shape, int)
+    reads[place, found.rows] = found.columns
     values = spread_out(Nonzeros(place, found.rows, found.values), shape)
-    return value, Partial(functools.partial(_by_rows, columns), values)
+    return value, Partial(functools.partial(_by_rows, reads), values)
+
+
+def _lower_half(found: Nonzeros) -> Nonzeros:
+    rows, columns, values = found
+    kept = np.flatnonzero(columns <= rows)
+    weights = np.where(columns == rows, 0.5, 1).astype(values.dtype)
+    return Nonzeros(rows[kept], columns[kept], take(weights * values, kept))
 
 
 def spread_out(found: Nonzeros, shape: tuple[int, int]) -> Array:

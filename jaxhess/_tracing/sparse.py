@@ -58,7 +58,7 @@ def _padded_product(rows: Any, width: int, x: Array) -> Array:
     return functools.reduce(jnp.add, terms) if width <= 64 else terms.sum(0)
 
 
-def take(x: Array, index: np.ndarray) -> Array:
+def take(x: Array, index: np.ndarray | Array) -> Array:
     picked = jnp.asarray(x).at[index.astype(np.int32)]
     return picked.get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -62,7 +62,7 @@ def test_values_and_derivatives_stay(seed):
         return jax.jit(lambda x: (fn(x), jax.jvp(gradient, (x,), (x[::-1],))))(X)
 
     assert_close(derivatives(fast), derivatives(field), 1e-12)
-    product = jax.jit(lambda x: with_slopes(fast, x)[1](jnp.eye(X.size)))
+    product = jax.jit(lambda x: with_slopes(fast, x, columns=99)[1](jnp.eye(X.size)))
     assert_close(product(X), jax.jit(jax.jacfwd(fast))(X), 1e-12)
 
 

@@ -11,8 +11,8 @@ from helpers import assert_close, by_odeint
 from sweep.fields import kaps_flow, kaps_rate
 
 import jaxhess
+from jaxhess._solve.bands import Banded
 from jaxhess._solve.inverses import stage_inverse
-from jaxhess._tracing.interpret import operations
 
 X, TS = np.array([0.3, 1.1, 0.9, 1.2, 0.8]), np.array([0, 0.4, 1.5])
 VS = np.random.default_rng(0).normal(size=(3, 5))
@@ -44,11 +44,20 @@ def test_rodas(derive):
     assert_close(found, derive(exact)(X), 1e-6)
 
 
+def test_rodas_with_sparse_jacobians(monkeypatch):
+    monkeypatch.setattr("jaxhess._tracing.slopes._FEW_COLUMNS", 0)
+    jax.clear_caches()
+    test_rodas(jax.hessian)
+
+
 @pytest.mark.parametrize(
     "solver",
     [jaxhess.Rodas5P, diffrax.Kvaerno5, diffrax.KenCarp4, diffrax.ImplicitEuler],
 )
-def test_no_column_has_a_factorisation_of_its_own(solver):
+def test_no_column_has_a_factorisation_of_its_own(solver, monkeypatch):
+    monkeypatch.setattr("jaxhess._solve.inverses._FEW_STATES", 0)
+    jax.clear_caches()
+
     def ends(k):
         def field(y, t):
             return -jnp.sum(k**2) * y * y[::-1]
@@ -72,20 +81,52 @@ def test_a_state_that_stiffness_releases_moves_at_once():
     assert_close(ys[-1], 2.0, 1e-4)
 
 
-@pytest.mark.parametrize("size", [4, 70])
-def test_an_inverse_that_needs_pivoting(size):
-    """The larger is a band once its states are put in order."""
+@pytest.mark.parametrize(
+    ("size", "reach"), [(4, 1), (16, 5), (30, 2), (70, 1), (71, 3), (180, 6)]
+)
+def test_an_inverse_that_needs_pivoting(size, reach):
+    """The larger are bands once their states are put in order."""
     rng = np.random.default_rng(0)
-    order, (left, right) = rng.permutation(size), rng.normal(size=(2, size))
+    order, weights = rng.permutation(size), rng.normal(size=(2 * reach + 1, size))
+    weights[reach] = 1
 
     def rate(y):
-        chain = jnp.pad(jnp.stack([y[i] for i in order]), 1)
-        rates = left * chain[:-2] + chain[1:-1] + right * chain[2:]
+        chain = jnp.pad(jnp.stack([y[i] for i in order]), reach)
+        rates = sum(w * chain[i : i + size] for i, w in enumerate(weights))
         return jnp.stack([rates[i] for i in np.argsort(order)])
 
-    y = jnp.ones(size)
-    inverse = jax.jit(lambda y: stage_inverse(rate, jnp.ones(()), y))
-    names = {x.primitive.name for x in operations(jax.make_jaxpr(inverse)(y).jaxpr)}
-    assert ("lu" in names) == (size == 4)
-    w = np.eye(size) - jax.jacfwd(rate)(y)
-    assert_close(inverse(y), np.linalg.inv(w), 1e-8)
+    y, columns = jnp.ones(size), rng.normal(size=(size, 3))
+    inverse = jax.jit(lambda y: stage_inverse(rate, jnp.ones(()), y))(y)
+    assert isinstance(inverse, Banded) == (size > 30)
+    expected = np.linalg.inv(np.eye(size) - jax.jacfwd(rate)(y))
+
+    def products(a, x):
+        return a @ x, a @ x[:, 0], x[:, 0] @ a
+
+    assert_close(jax.jit(products)(inverse, columns), products(expected, columns), 1e-8)
+
+
+@pytest.mark.parametrize("solver", [jaxhess.Rodas5P, diffrax.Kvaerno5])
+def test_a_batch_of_banded_systems(solver):
+    """Each start is a mode of the heat equation."""
+    angles = np.pi * np.array([1.0, 3]) / 31
+    modes = np.sin(angles[:, None] * np.arange(1, 31))
+
+    def ends(k, y0):
+        def field(y, t):
+            padded = jnp.pad(y, 1)
+            return 100 * k[0] * (padded[:-2] - 2 * y + padded[2:]) - k[1] * y
+
+        return by_odeint(field, y0, TS, solver=solver(), tol=1e-9)[-1]
+
+    def found(k):
+        return jnp.sum(jax.vmap(partial(ends, k))(modes) ** 2)
+
+    def closed_form(k):
+        rates = 200 * k[0] * (np.cos(angles) - 1) - k[1]
+        return jnp.exp(2 * rates * TS[-1]) @ np.sum(modes**2, 1)
+
+    def both(fn):
+        return jax.jit(lambda k: (jax.grad(fn)(k), jax.hessian(fn)(k)))(X[:2])
+
+    assert_close(both(found), both(closed_form), 1e-6)

@@ -54,7 +54,7 @@ ROUTES = {
 }
 
 # The problems are small, so the limits in jaxhess's modules are moved to meet them.
-_BACKWARDS = {"_rules.evaluate._FEW": 0}
+_BACKWARDS = {"_rules.evaluate._FEW": 0, "_tracing.slopes._FEW_COLUMNS": 0}
 _LAYERS = _BACKWARDS | {"_derivatives.layer_blocks.Layers.pay": True}
 PATHS = {
     "by size": {},
@@ -74,6 +74,7 @@ PATHS = {
         "_tracing.hoisting._LARGEST": 0,
         "_derivatives.stage_costate._GROUP_STEPS": 1,
         "_derivatives.seeds._FEW_OUTPUTS": 0,
+        "_solve.inverses._FEW_STATES": 0,
     },
     "in chunks": {
         "_rules.evaluate._BUDGET": 1,
