@@ -83,7 +83,8 @@ def begin(problem: Problem, scheme: Scheme) -> Run:
 
 def attempt(problem: Problem, scheme: Scheme, run: Run, stop: Array) -> Attempt:
     """The step that the controller asks for, judged by the controller alone."""
-    t1, stepping = _clipped(problem, run, run.goal, stop), problem.stepping
+    stepping = problem.stepping
+    t1 = _until(problem, _at_an_output(problem, run, run.goal), stop)
     trial, step, moved = _try(problem, scheme, run, t1)
     keep, verdict = _control(problem, run, moved, trial.error, stop)
     after = select(keep, moved, run)._replace(
@@ -113,7 +114,7 @@ def follow(
     goal, beyond = (row(mesh.ends, run.steps + ahead) for ahead in (0, 1))
     # The controller judges the last recorded step, and may want a shorter one.
     recorded = (known > 0) & ((run.steps < mesh.ends.size - 1) | (run.attempts == 0))
-    goal = _clipped(problem, run, jnp.where(recorded, goal, run.goal), stop)
+    goal = _at_an_output(problem, run, jnp.where(recorded, goal, run.goal))
     limit = jnp.inf if run.sides is None else run.sides.limit
     goal = jnp.where(settled, goal, jnp.minimum(goal, limit))
     longest = jnp.where(settled, run.longest, jnp.inf)
@@ -123,8 +124,14 @@ def follow(
         # Halving every step that is a little too long would double the work.
         start = jnp.where(run.steps > 0, row(mesh.ends, run.steps - 1), run.t)
         shorter = longest < jnp.minimum(goal - start, beyond - goal)
-        t1 = jnp.where(shorter & (known > 2) & (beyond <= stop), run.t + longest, t1)
+        t1 = jnp.where(shorter & (known > 2), run.t + longest, t1)
+    # A replay must take the very same steps, or a crossing near its stop could count in
+    # both windows, or in neither. So with sites, only an acceptable step is cut there.
     t1 = jnp.minimum(t1, limit)
+    tries_beyond = (run.sides is not None) & (
+        t1 > stop + problem.stepping.instant(stop)
+    )
+    t1 = jnp.where(tries_beyond, t1, _until(problem, t1, stop))
 
     trial, step, moved = _try(problem, scheme, run, t1)
     sides, cut = locate(problem, moved.sides, scheme, step, moved.y)
@@ -134,6 +141,7 @@ def follow(
     keep, verdict = _control(problem, run, moved, error, stop)
     ratio = _derivative_error(problem, scheme, run, trial, step.span.times)
     ratio = jnp.where(moved.result == diffrax.RESULTS.successful, ratio, jnp.inf)
+    cut = jnp.where(tries_beyond & (ratio <= 1) & (cut >= t1), stop, cut)
     overshoots = cut < t1
     objects = keep & ((ratio > 1) | overshoots)
     accepted = keep & ~objects
@@ -169,15 +177,18 @@ def even_length(longest: Array, remaining: Array) -> Float[Array, ""]:
     return remaining / jnp.maximum(jnp.ceil(remaining / longest - 1e-2), 1)
 
 
-def _clipped(problem: Problem, run: Run, goal: Array, stop: Array) -> Float[Array, ""]:
+def _at_an_output(problem: Problem, run: Run, goal: Array) -> Float[Array, ""]:
+    """Adaptive implicit steps end there, as they outrun their interpolant."""
     stepping, ts = problem.stepping, problem.inputs.ts
-    if stepping.implicit and stepping.adaptive:
-        # Such long steps outrun the accuracy of their interpolant.
-        goal = jnp.min(ts, where=ts > run.t, initial=goal)
+    if not (stepping.implicit and stepping.adaptive):
+        return goal
+    return jnp.min(ts, where=ts > run.t, initial=goal)
+
+
+def _until(problem: Problem, t: Array, stop: Array) -> Float[Array, ""]:
     # A step that was to end before a jump must not take it in.
-    return (
-        jnp.minimum(goal, stop) if stepping.controller.jumps else _snapped(goal, stop)
-    )
+    jumps = problem.stepping.controller.jumps
+    return jnp.minimum(t, stop) if jumps else _snapped(t, stop)
 
 
 def _snapped(t: Array, stop: Array) -> Float[Array, ""]:

@@ -35,7 +35,10 @@ def passed(
         y += _kick(problem, passage.masses, t, y, params)
     if not problem.crossings.located:
         return y
-    jump = partial(_saltation, problem, passage, t, y, params)
+
+    def jump() -> Array:
+        return jnp.where(passage.crosses, _saltation(problem, passage, t, y, params), y)
+
     return jax.lax.cond(eqxi.unvmap_any(passage.crosses), jump, lambda: y)
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._problem.flatten import select
 from .._problem.tableaus import Tableau
 from .._tracing.contractions import combine
 from .._tracing.rows import row, with_row
@@ -66,7 +67,11 @@ def explicit_step(
         return ks, jax.tree.map(jnp.add, y, mix(row(following, i), ks))
 
     def stage(i: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        return enter(i, carry[0], rate(i, carry[1]))
+        f = rate(i, carry[1])
+        if first is not None:
+            # Not even a lane's rounding may hang on the others, or its replay would.
+            f = select((i > 0) | first[1], f, first[0])
+        return enter(i, carry[0], f)
 
     begin, ks, state = 0, no_stages(tableau, y), y
     if first is not None:

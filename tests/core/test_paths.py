@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, by_odeint, by_rk4, network, random_layers
+from helpers import assert_close, by_odeint, by_replay, by_rk4, network, random_layers
 from jax.flatten_util import ravel_pytree
 
 from jaxhess._derivatives.layer_blocks import Layers
@@ -101,3 +101,25 @@ def test_products(monkeypatch, count):
 
     products = jax.jit(jax.vmap(product))(vs) if count > 1 else product(vs[0])[None]
     assert_close(products, vs @ expected()[1], 1e-8)
+
+
+@pytest.mark.parametrize("continuous", [False, True], ids=["switch", "kink"])
+def test_a_crossing_at_a_windows_edge_counts_once(monkeypatch, continuous):
+    force(monkeypatch, SHORT_TAPE | {"_solve.tape._MESH_SLOTS": 64})
+
+    def end(level):
+        def field(y, t):
+            more = jax.nn.relu(y - level) if continuous else jnp.where(y > level, y, 0)
+            return y + more
+
+        return by_replay(field, 1.0, [0, 1.0], tol=1e-9)[-1]
+
+    def exact(level):
+        growth = (np.e / level) ** 2
+        return level * ((1 + growth) / 2 if continuous else growth)
+
+    def curvatures(fn):
+        levels = jnp.linspace(1.1, 2.6, 300)
+        return jax.jit(jax.vmap(jax.grad(jax.grad(fn))))(levels)
+
+    assert_close(curvatures(end), curvatures(exact), 1e-6)
