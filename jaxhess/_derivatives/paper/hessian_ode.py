@@ -31,7 +31,7 @@ from ..._tracing.jacobian import jacobian
 from ..directions import Request
 from ..parameter_block import Nodes, choose_sum
 from .flows import Flow, stand_in
-from .reversal import Sweep, costate_rate, from_start
+from .reversal import Sweep, costate_rate, from_start, jumps_of
 
 
 def hessian_rate(
@@ -137,4 +137,4 @@ def _sweep(
     reverses = 1 if problem.states == "reverse" else None
     scales = reverses, scale, of_y, jnp.tile(of_theta, (len(of_y), 1)), of_theta
     ys = from_start(problem.inputs.y0, tape.ys)
-    return Sweep(problem, term, ys, from_start(0, cotangents), scales)
+    return Sweep(problem, term, ys, jumps_of(problem, cotangents), scales)

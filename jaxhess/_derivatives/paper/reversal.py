@@ -42,15 +42,15 @@ class Sweep(NamedTuple):
     problem: Problem
     term: diffrax.ODETerm
     ys: PyTree
-    """Stacked over all the times, the start included, as the cotangents are."""
-    cotangents: PyTree
+    """Stacked over all the times, the start included, as the jumps are."""
+    jumps: PyTree
     scales: PyTree
 
     def begin(self, tape: Tape, *rest: PyTree) -> Flow:
         t = self.problem.inputs.ts[-1]
-        y = None if self.scales[0] is None else jax.tree.map(lambda x: x[-1], self.ys)
-        dt = flows.mean_step(self.problem, tape)
-        flow = flows.start(t, (y, self._jump(t), *rest), dt)
+        y, sigma = jax.tree.map(lambda x: x[-1], (self.ys, self.jumps))
+        z = None if self.scales[0] is None else y, sigma, *rest
+        flow = flows.start(t, z, flows.mean_step(self.problem, tape))
         return flow._replace(status=fail_if(tape.status, True, flow.status))
 
     def goes_on(self, flow: Flow, window: Window | None) -> Bool[Array, ""]:
@@ -61,34 +61,30 @@ class Sweep(NamedTuple):
     def attempt(self, flow: Flow, window: Window | None) -> tuple[Flow, PyTree]:
         """The flow after one attempt, and the weights, times, y and z of its stages."""
         problem, ts, drive = self.problem, self.problem.inputs.ts, None
-        limit = jnp.max(ts, where=ts < flow.t, initial=ts[0])
+        index = jnp.maximum(jnp.searchsorted(ts, flow.t, method="scan_unrolled") - 1, 0)
+        limit = row(ts, index)
         if window is not None:
             drive = partial(_read, problem, window)
             flow, limit = _within_steps(problem, window, flow, limit)
         after, (weights, times, zs) = flows.attempt(
             problem, self.term, flow, limit, self.scales, drive
         )
-        arrives = (after.t != flow.t) & (ts == after.t).any()
-        after = select(arrives, self._arrive(after), after)
+        arrives = (after.t != flow.t) & (after.t == row(ts, index))
+        after = select(arrives, self._arrive(after, index), after)
         live = self.goes_on(flow, window)
         ys = jax.vmap(drive)(times) if drive else zs[0]
         return select(live, after, flow), (jnp.where(live, weights, 0), times, ys, zs)
 
-    def _jump(self, t: Array) -> PyTree:
-        here = (self.problem.inputs.ts == t)[:, None]
-        return jax.tree.map(lambda c: jnp.sum(c, 0, where=here), self.cotangents)
-
-    def _arrive(self, flow: Flow) -> Flow:
+    def _arrive(self, flow: Flow, index: Array) -> Flow:
         """Add an output's cotangent to σ, and restart y from the forward solve."""
         (y, sigma, *rest), status = flow.z, flow.status
         if y is not None:
-            index = jnp.sum(self.problem.inputs.ts <= flow.t) - 1
             origin, known = row(self.ys, index + 1), row(self.ys, index)
             status = flows.check_drift(
                 flow, self.problem.stepping, start=origin, end=y, known=known
             )
             y = known
-        z = y, add(sigma, self._jump(flow.t)), *rest
+        z = y, add(sigma, row(self.jumps, index)), *rest
         return flow._replace(
             z=z, attempts=jnp.int32(0), status=check_finite(status, z[1])
         )
@@ -120,6 +116,13 @@ def from_start(first: PyTree, outputs: PyTree) -> PyTree:
     return jax.tree.map(
         lambda x, xs: jnp.vstack([x * jnp.ones_like(xs[0]), xs]), first, outputs
     )
+
+
+def jumps_of(problem: Problem, cotangents: PyTree) -> PyTree:
+    """Those of σ at all the times. Of equal times, the last has their sum."""
+    ts = problem.inputs.ts
+    last = jnp.searchsorted(ts, ts[1:], "right") - 1
+    return jax.tree.map(lambda c: jax.ops.segment_sum(c, last, ts.size), cotangents)
 
 
 def reverse_costate(
@@ -155,7 +158,7 @@ def _reverse(marks: Inputs, path: Path, cotangents: list[Array]) -> tuple[Flow, 
     scale = magnitude(jax.tree.map(jnp.multiply, cotangents, scheme.scales))
     of_sigma = jax.tree.map(lambda x: scale / x, scheme.scales)
     scales = scheme.scales, of_sigma, Tally(scale / typical_sizes(free, problem.dtype))
-    jumps = from_start(jax.tree.map(lambda _: 0, y0), cotangents)
+    jumps = jumps_of(problem, cotangents)
     sweep = Sweep(problem, diffrax.ODETerm(rate), from_start(y0, ys), jumps, scales)
     flow = jax.lax.while_loop(
         lambda flow: sweep.goes_on(flow, None),
