@@ -60,8 +60,18 @@ def _add(found: dict[Any, JaxprEqn], jaxpr: Any, arguments: list[Any]) -> list[A
         else:
             consts = [Literal(x, jax.typeof(x)) for x in inner.consts]
             outputs = _add(found, inner.jaxpr, consts + inputs)
-        names.update(zip(eqn.outvars, outputs, strict=True))
+        names.update(zip(eqn.outvars, map(_constant_if_empty, outputs), strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def _constant_if_empty(x: Any) -> Any:
+    """XLA's import stumbles on an empty slice of a concatenation."""
+    empty = 0 in getattr(x.aval, "shape", ()) and _is_numeric(x)
+    return Literal(np.zeros(x.aval.shape, x.aval.dtype), x.aval) if empty else x
+
+
+def _is_numeric(x: Any) -> bool:
+    return getattr(x.aval.dtype, "kind", "V") != "V"
 
 
 def _contents(eqn: JaxprEqn) -> Any:
@@ -91,8 +101,8 @@ def _identity(eqn: JaxprEqn) -> Any:
 def _is_plain_scan(eqn: JaxprEqn) -> bool:
     if eqn.primitive.name != "scan" or eqn.effects:
         return False
-    kinds = (getattr(x.aval.dtype, "kind", "V") for x in eqn.outvars)
-    return "V" not in kinds and eqn.params["unroll"] == 1 <= eqn.params["length"]
+    numeric = all(map(_is_numeric, eqn.outvars))
+    return numeric and eqn.params["unroll"] == 1 <= eqn.params["length"]
 
 
 def _as_while(scan: JaxprEqn, *operands: Any) -> list[Any]:

@@ -65,6 +65,16 @@ def test_small_and_large_operations_among_loops_and_branches():
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
+def test_an_empty_part_of_a_vector_before_a_library_call():
+    def program(matrix):
+        packed = jax.lax.concatenate([matrix[0], matrix[1, :0] + 1], 0)
+        whole, empty = jnp.split(packed, [2])
+        return jnp.linalg.solve(matrix, whole), empty
+
+    matrix = rng.normal(size=(2, 2))
+    assert_close(grouped(program, matrix), program(matrix), 1e-14)
+
+
 def test_effects_keep_their_number_and_order():
     seen = []
 
