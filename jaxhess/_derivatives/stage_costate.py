@@ -62,12 +62,12 @@ def through_stages(
     sigma = joined(per_lane(unstepped, rank)(path, cotangents))
     sigmas = jnp.stack([sigma, jnp.zeros_like(sigma)][:count], rank)
     start = spread(sigmas, shape), [zero] * count, zero
-    (sigmas, gradients, peak), *end = backwards(path, rank, cross, start, refined)
+    (sigmas, gradients, peak), status, t = backwards(path, rank, cross, start, refined)
     y0s = [
         None if like.y0 is None else fit(sigmas[..., i, :dim], like.y0)
         for i in range(count)
     ]
-    return Swept(list(map(Inputs, y0s, gradients)), *end, Inputs(y0s[0], peak))
+    return Swept(list(map(Inputs, y0s, gradients)), status, t, Inputs(y0s[0], peak))
 
 
 def _steps_back(

@@ -61,7 +61,7 @@ def with_state_first(traced: Any) -> Any:
     return rewritten if swaps else traced
 
 
-def _is_plain(product: JaxprEqn) -> bool:
+def _is_plain(product: Any) -> bool:
     """Whether it is a matrix times a vector, or times a matrix."""
     (contracted, _), (batch, _) = product.params["dimension_numbers"]
     left, right = (x.aval.ndim for x in product.invars)

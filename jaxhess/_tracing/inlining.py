@@ -90,7 +90,7 @@ def _identity(eqn: JaxprEqn) -> Any:
 
     def key(x: Any) -> Any:
         if isinstance(x, Literal):
-            return x.aval, id(x.val) if x.aval.shape else np.asarray(x.val).tobytes()
+            return x.aval, id(x.val) if np.ndim(x.val) else np.asarray(x.val).tobytes()
         return x
 
     if eqn.effects or eqn.primitive.name == "rng_uniform":
@@ -105,7 +105,7 @@ def _is_plain_scan(eqn: JaxprEqn) -> bool:
     return numeric and eqn.params["unroll"] == 1 <= eqn.params["length"]
 
 
-def _as_while(scan: JaxprEqn, *operands: Any) -> list[Any]:
+def _as_while(scan: Any, *operands: Any) -> list[Any]:
     """So that its counting and slicing are in plain view too."""
     place, length = carry_of(scan), scan.params["length"]
     consts, carry, xs = operands[: place.start], operands[place], operands[place.stop :]

@@ -88,7 +88,7 @@ class Junctions:
         return visit(rate.value) if stateless else _plain(rate)
 
 
-def _is_wide_layer(eqn: JaxprEqn) -> bool:
+def _is_wide_layer(eqn: Any) -> bool:
     if eqn.primitive.name != "dot_general":
         return False
     (axes, _), (batch, _) = eqn.params["dimension_numbers"]

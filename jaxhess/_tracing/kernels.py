@@ -64,14 +64,14 @@ def _is_small(eqn: Any) -> bool:
     if eqn.effects or name not in _ELIGIBLE:
         return False
     if name == "dot_general":
-        return _needs_no_library(*operands, eqn.params["dimension_numbers"])
+        return _needs_no_library(eqn.params["dimension_numbers"], *operands)
     if name.startswith(("reduce", "arg")):
         return operands[0].size <= MOST_REDUCED
     small = all(var.aval.size <= _MOST_ENTRIES for var in eqn.outvars)
     return small or name in _MOVES.split()
 
 
-def _needs_no_library(a: Any, b: Any, dimension_numbers: Any) -> bool:
+def _needs_no_library(dimension_numbers: Any, a: Any, b: Any) -> bool:
     (contracted, _), (batch, _) = dimension_numbers
     ranks, sides = sorted([a.ndim, b.ndim]), a.shape + b.shape
     if batch or ranks[1] > 2:
