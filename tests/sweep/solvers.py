@@ -240,8 +240,10 @@ def diffeqsolve(program, call, term=None, **options):
         tol = 10 * jnp.finfo(times.dtype).eps.item() ** 0.5
         stepper = solver.for_fixed_steps(tol, call.stage_size)
         controller, dt0 = _fixed_controller(program, times)
-    # Dense output costs in proportion to the cap.
-    cap = 1024 if program.fixed_steps and program.saveat == "dense" else MAX_STEPS
+    cap = MAX_STEPS
+    if program.saveat == "dense":
+        # It costs in proportion to the cap. The larger one is diffrax's default.
+        cap = 1024 if program.fixed_steps else 4096
     options |= {"stepsize_controller": controller, "max_steps": cap}
     t0, y0 = _led_in(call, stepper, **options) if call.lead_in else (times[0], y0)
     saveat = saving.saveat(call.padded_times)
