@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import pack, select, size_of, unpack
 from .._problem.problem import Inputs, Problem
+from .._solve.bands import Banded
 from .._solve.failures import check_finite, report
 from .._solve.implicit import increments, residuals, substitutions
 from .._solve.lifting import probe
@@ -25,6 +26,7 @@ from .._solve.runge_kutta import Trial, mix, stage_states
 from .._solve.schemes import Scheme, Span
 from .._solve.tape import Tape
 from .._solve.windows import Window
+from .._tracing.once import once
 from .._tracing.slopes import with_slopes
 from .costate import in_lanes
 from .implicit_sensitivities import in_parameters, point_of, sensitivity_scheme
@@ -35,6 +37,7 @@ Ahead = tuple[Float[Array, " dim"], Float[Array, "inputs inputs"]]
 """σ, and half the sum over the steps that lie ahead."""
 
 # Inverses with more entries would crowd steps out of a window, to be replayed twice.
+# Nor is a band's kept, which is soon found again.
 _MOST_KEPT = 64**2
 
 
@@ -75,7 +78,8 @@ def _probed_sensitivities(problem: Problem, marks: Inputs) -> Scheme:
             return residuals(tableau, problem.field, moved, ks)
 
         u, v = (
-            (unpack(p[p.size - size_of(free) :], free), s @ p, k_x @ p) for p in probes
+            (unpack(p[p.size - size_of(free) :], free), once(s @ p), once(k_x @ p))
+            for p in probes
         )
         w = jax.tree.map(jnp.zeros_like, free), second, jnp.zeros_like(ks)
         slope = partial(jax.jvp, equations)
@@ -83,7 +87,8 @@ def _probed_sensitivities(problem: Problem, marks: Inputs) -> Scheme:
         k = substitutions(tableau, problem.field, point, fixed[2])[0](source)
         error = fixed[2].gain * mix(tableau.error, k)
         more = Trial(second + mix(tableau.b, k), None, error, k)
-        kept = size_of(fixed[2].inverse) <= _MOST_KEPT
+        inverse = fixed[2].inverse
+        kept = size_of(inverse) <= _MOST_KEPT and not isinstance(inverse, Banded)
         solved = fixed[2] if kept else fixed[2]._replace(inverse=None)
         return tuple(zip(trial, more, strict=True)), (*fixed[:2], solved)
 
@@ -130,7 +135,7 @@ def _step_back(
         return jnp.sum(mu * increments(tableau, problem.field, moved, ys, ks))
 
     free = problem.free(path.probes[0].params)
-    variables = free, y, stage_states(tableau, y, ks), ks
+    variables = free, y, once(stage_states(tableau, y, ks)), ks
     s_ys = s[None] + jnp.tensordot(tableau.a_with_diagonal.astype(dtype), k_x, 1)
     z = jnp.concatenate(
         [in_parameters(free, s), s, *(jax.lax.collapse(x, 0, 2) for x in (s_ys, k_x))]

@@ -19,11 +19,12 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import pack, size_of, unpack
 from .._problem.problem import Inputs, Problem
-from .._solve.implicit import Point, Solved, increments, stage_inverses
+from .._solve.implicit import Point, Solved, increment, stage_inverses, time_shares
 from .._solve.runge_kutta import Trial, mix, stage_states
 from .._solve.schemes import Scheme, Span, tableau_scheme, times_of_stages
 from .._solve.tolerances import typical_sizes
 from .._tracing.contractions import matmul
+from .._tracing.once import once
 from .._tracing.rows import row, with_row
 from .._tracing.slopes import Slopes, with_slopes
 
@@ -74,29 +75,32 @@ def _stages(
 ) -> Float[Array, "stages dim inputs"]:
     (ts, h, y, _, params), tableau, field = point, problem.tableau, problem.field
     assert tableau is not None
-    ys = stage_states(tableau, y, solved.ks)
+    ys = once(stage_states(tableau, y, solved.ks))
 
-    def at_fixed_stages(x: Array) -> Array:
+    def at_fixed_stage(x: Array, *stage: Array) -> Array:
         moved, start = unpack(x, (free, y))
         at = point._replace(y=start, params=eqx.combine(moved, params))
-        return increments(tableau, field, at, ys, solved.ks).ravel()
+        return increment(tableau, field, at, *stage)
 
     def slopes(fn: Callable[..., Array], *point: Array) -> Slopes:
         return with_slopes(fn, *point, columns=s.shape[1])[1]
 
-    direct = slopes(at_fixed_stages, pack((free, y), y.dtype))
-    sources = direct(jnp.concatenate([in_parameters(free, s), s])).reshape(-1, *s.shape)
+    def source(*stage: Array) -> Array:
+        direct = slopes(at_fixed_stage, pack((free, y), y.dtype), *stage)
+        return direct(jnp.concatenate([in_parameters(free, s), s])).ravel()
+
+    sources = jax.vmap(source)(ts, time_shares(tableau, point), ys, solved.ks)
     f_y = jax.vmap(partial(slopes, lambda y, t: h * field(t, y, params)))(ys, ts)
     inverses = stage_inverses(tableau, field, point, solved)
     coupling = 0 * tableau.a if tableau.coupling is None else tableau.coupling
     following = jnp.asarray(np.stack([tableau.a, coupling], 1)[1:], y.dtype)
 
-    # The next stage's sums are carried, so that XLA computes them once.
+    # The next stage's sums are carried, and flat, so that each is one long loop.
     def stage(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        ks, z, source = carry
-        ks = with_row(ks, i, matmul(row(inverses, i), row(f_y, i)(z) + source))
-        a, c = row(following, i)
-        return ks, s + mix(a, ks), row(sources, i + 1) + mix(c, ks)
+        ks, (z, source) = carry[0], (x.reshape(s.shape) for x in carry[1:])
+        k = matmul(row(inverses, i), once(row(f_y, i)(z) + source))
+        ks, (a, c) = with_row(ks, i, once(k).ravel()), row(following, i)
+        return ks, s.ravel() + mix(a, ks), row(sources, i + 1) + mix(c, ks)
 
-    start = jnp.zeros_like(sources), s, sources[0]
-    return jax.lax.fori_loop(0, len(ts), stage, start)[0]
+    start = jnp.zeros_like(sources), s.ravel(), sources[0]
+    return jax.lax.fori_loop(0, len(ts), stage, start)[0].reshape(len(ts), *s.shape)

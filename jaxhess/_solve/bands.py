@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._tracing.contractions import matmul
+from .._tracing.once import once
 from .._tracing.rows import row, rows_from, with_row
 from .._tracing.sparse import take
 
@@ -23,16 +24,18 @@ class Banded(eqx.Module):
     """A turn finishes several rows, since it has to wait for the one before."""
     order: tuple[int, ...] = eqx.field(static=True)
     """The states, in the order that makes the band."""
+    flipped: bool = eqx.field(static=True, default=True)
+    """Whether the turns' matrices are stored by columns, as suits a product best."""
 
     @property
     def mT(self) -> "Banded":
-        return Banded(self.up.mT, self.down.mT, self.stride, self.order)
+        return Banded(self.up, self.down, self.stride, self.order, not self.flipped)
 
     def __matmul__(self, x: Float[Array, "dim ..."]) -> Float[Array, "dim ..."]:
         order, spare = np.array(self.order), max(self.down.shape[1], self.up.shape[1])
-        rows = jnp.pad(take(x, order).reshape(len(x), -1), ((0, spare), (0, 0)))
-        rows = _swept(self.down, rows, self.stride, False)
-        rows = _swept(self.up, rows, self.stride, True)
+        rows = jnp.pad(take(once(x), order).reshape(len(x), -1), ((0, spare), (0, 0)))
+        for sweep, upwards in ((self.down, False), (self.up, True)):
+            rows = _swept(sweep, rows, self.stride, upwards, self.flipped)
         return take(rows, np.argsort(order)).reshape(x.shape)
 
     def __rmatmul__(self, x: Float[Array, " dim"]) -> Float[Array, " dim"]:
@@ -45,8 +48,8 @@ def banded_inverse(band: Float[Array, "dim diagonals"], order: np.ndarray) -> Ba
     rows = _eliminated(jnp.vstack([band, spare.repeat(-dim % stride + reach + 1, 0)]))
     pivots, later = jnp.split(rows[:, :1, :width], [1], -1)
     up = jnp.concatenate([jnp.ones_like(pivots), -later], -1) / pivots
-    sweeps = _merged(rows[..., width:], stride, False), _merged(up, stride, True)
-    return Banded(*sweeps, stride, tuple(order.tolist()))
+    down, up = _merged(rows[..., width:], stride, False), _merged(up, stride, True)
+    return Banded(once(down.mT), once(up.mT), stride, tuple(order.tolist()))
 
 
 def _eliminated(band: Array) -> Float[Array, "rows reach+1 diagonals+reach+1"]:
@@ -74,10 +77,13 @@ def _merged(sweep: Array, count: int, upwards: bool) -> Sweep:
     return jax.vmap(lambda turns: _swept(turns, identity, 1, upwards))(groups)
 
 
-def _swept(sweep: Array, x: Array, stride: int, upwards: bool) -> Array:
+def _swept(
+    sweep: Array, x: Array, stride: int, upwards: bool, flipped: bool = False
+) -> Array:
     def turn(done: Array, x: Array) -> Array:
         i = len(sweep) - 1 - done if upwards else done
-        rows = rows_from(x, i * stride, sweep.shape[2])
-        return with_row(x, i * stride, matmul(row(sweep, i), rows))
+        matrix = row(sweep, i).T if flipped else row(sweep, i)
+        rows = rows_from(x, i * stride, matrix.shape[1])
+        return with_row(x, i * stride, matmul(matrix, rows))
 
     return jax.lax.fori_loop(0, len(sweep), turn, x)

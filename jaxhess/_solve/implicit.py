@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.problem import Field
 from .._problem.tableaus import Tableau
 from .._tracing.kernels import in_kernels
+from .._tracing.once import once
 from .._tracing.rows import row, with_row
 from .inverses import Inverse, stage_inverse
 from .runge_kutta import FirstRate, Trial, conclude, mix, stage_states
@@ -54,7 +55,7 @@ def implicit_step(
 
 def residuals(tableau: Tableau, field: Field, point: Point, ks: Stages) -> Stages:
     """Rᵢ = h F(tᵢ, Yᵢ) − kᵢ plus a Rosenbrock step's terms in F_y, F_t and kⱼ."""
-    ys = stage_states(tableau, point.y, ks)
+    ys = once(stage_states(tableau, point.y, ks))
     rest = increments(tableau, field, point, ys, ks) - ks
     if tableau.coupling is None:
         return rest
@@ -65,18 +66,31 @@ def increments(
     tableau: Tableau, field: Field, point: Point, ys: Stages, ks: Stages
 ) -> Stages:
     """The terms of R that hold the field."""
-    ts, h, y, first, params = point
-    rates = jax.vmap(field, (0, 0, None))(ts, ys, params)
-    if first is not None:
-        rates = with_row(rates, 0, jnp.where(first[1], rates[0], first[0]))
+    each = jax.vmap(partial(increment, tableau, field, point))
+    terms = each(point.ts, time_shares(tableau, point), ys, ks)
+    if point.first is None:
+        return terms
+    rate, stale = point.first
+    return with_row(terms, 0, jnp.where(stale, terms[0], point.h * rate))
+
+
+def increment(
+    tableau: Tableau, field: Field, point: Point, t: Array, d: Any, y: Array, k: Array
+) -> Float[Array, " dim"]:
+    """h F(tᵢ, Yᵢ), and in a Rosenbrock step h (dᵢhF_t + γF_y kᵢ) from its start."""
+    h, start = point.h, (point.ts[0], point.y)
+
+    def rate(t: Array, y: Array) -> Array:
+        return field(t, y, point.params)
+
     if tableau.coupling is None:
-        return h * rates
+        return h * rate(t, y)
+    return h * (rate(t, y) + jax.jvp(rate, start, (d * h, tableau.gamma * k))[1])
 
-    def slope(dt: Array, dy: Array) -> Array:
-        return jax.jvp(lambda t, y: field(t, y, params), (ts[0], y), (dt, dy))[1]
 
-    slopes = jax.vmap(slope)(h * jnp.asarray(tableau.d, h.dtype), tableau.gamma * ks)
-    return h * (rates + slopes)
+def time_shares(tableau: Tableau, point: Point) -> Float[Array, " stages"] | None:
+    """The dᵢ."""
+    return None if tableau.d is None else jnp.asarray(tableau.d, point.h.dtype)
 
 
 @eqx.filter_custom_jvp
@@ -107,7 +121,7 @@ def substitutions(
 ) -> tuple[Callable[[Stages], Stages], Callable[[Stages], Stages]]:
     """The solves with −∂R/∂k, from the first stage on, and with its transpose."""
     (ts, h, y, _, params), count = point, len(point.ts)
-    ys = stage_states(tableau, y, solved.ks)
+    ys = once(stage_states(tableau, y, solved.ks))
     a, coupling = jnp.asarray(tableau.a, y.dtype), tableau.coupling
 
     def rate(i: Array, y: Array) -> Array:
@@ -130,7 +144,8 @@ def substitutions(
         transposed = inverses.mT
 
         def stage(i: Array, ks: Stages) -> Stages:
-            pushed = jax.jvp(partial(rate, i), (row(ys, i),), (mix(row(a, i), ks),))[1]
+            change = once(mix(row(a, i), ks))
+            pushed = jax.jvp(partial(rate, i), (row(ys, i),), (change,))[1]
             total = row(sources, i) + pushed + coupled(i, ks, 0)
             return with_row(ks, i, total @ block(transposed, i))
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from .._problem.tableaus import Tableau
 from .._tracing.kernels import in_kernels
+from .._tracing.once import once
 from .._tracing.rows import row, with_row
 from .inverses import Inverse, stage_inverse
 from .runge_kutta import mix, no_stages
@@ -38,7 +39,7 @@ def rosenbrock_stages(
 
         def stage(i: Array, ks: Array) -> Array:
             (a, coupling), t, d = row((weights, ts, shares), i)
-            source = h * rate(t, y + mix(a, ks)) + mix(coupling, ks) + d * f_t
+            source = h * rate(t, once(y + mix(a, ks))) + mix(coupling, ks) + d * f_t
             return with_row(ks, i, inverse @ source)
 
         ks = jax.lax.fori_loop(0, len(ts), stage, no_stages(tableau, y))
@@ -62,8 +63,8 @@ def _stale_damping(
     sizes = jnp.where(sizes > jnp.finfo(sizes.dtype).tiny ** 0.5, sizes, 1)
     irregular = np.cos(np.arange(sizes.size) ** 2 + 0.5)
     probe = sizes * (irregular + np.sign(irregular)).astype(sizes.dtype)
-    once, twice = jax.lax.fori_loop(
+    first, second = jax.lax.fori_loop(
         0, 2, lambda _, vs: (vs[1], vs[1] - inverse @ at_end(vs[1])), (probe, probe)
     )
-    stale = (abs(twice - once) < abs(once) / 8) & (abs(once) > sizes / 32)
-    return jnp.where(stale, jnp.maximum(abs(at_start(twice) / twice), 1), 1)
+    stale = (abs(second - first) < abs(first) / 8) & (abs(first) > sizes / 32)
+    return jnp.where(stale, jnp.maximum(abs(at_start(second) / second), 1), 1)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
+from .once import made_binding
 from .products import respelt
 from .rows import row, with_row
 from .taints import carry_of
@@ -24,7 +25,7 @@ def inlined(jaxpr: Any) -> Any:
     for eqn in reversed(found.values()):
         if eqn.effects or not wanted.isdisjoint(eqn.outvars):
             wanted.update(variables(eqn.invars))
-            kept.append(with_bodies(inlined, eqn))
+            kept.append(with_bodies(inlined, made_binding(eqn)))
     return jaxpr.replace(eqns=kept[::-1], outvars=results)
 
 

@@ -26,8 +26,8 @@ from .products import LONGEST_SIDE, MOST_REDUCED
 _TESTED = ("0.10.",)
 # Beyond this, a kernel of its own costs an operation next to nothing.
 _MOST_ENTRIES = 8192
-_MOVES = """while scan cond jit closed_call custom_jvp_call jaxhess_put reshape squeeze
-    dynamic_update_slice transpose stop_gradient convert_element_type"""
+_MOVES = """while scan cond jit closed_call custom_jvp_call jaxhess_once jaxhess_put
+    reshape squeeze dynamic_update_slice transpose stop_gradient convert_element_type"""
 _COMPUTES = """abs add add_any and argmax argmin atan2 broadcast_in_dim cbrt ceil clamp
     concatenate copy cos cosh div dynamic_slice eq erf exp exp2 expm1 floor gather ge gt
     integer_pow iota is_finite jaxhess_sparse le le_to log log1p logistic lt lt_to max

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from .interpret import apply, interpret, operations
 from .moves import MOVES, moved
+from .once import once
 from .sparse import Sparse, take
 
 _ENTRYWISE = "mul", "div", "select_n"
@@ -145,7 +146,7 @@ class _Rule:
         index = (np.cumsum(np.isin(owners, needed)) - 1)[values.indices]
         pairs = list(zip(index.tolist(), values.data.tolist(), strict=True))
         spans = zip(values.indptr, values.indptr[1:], strict=False)
-        vector = jnp.concatenate([self.products[i] for i in needed])
+        vector = once(jnp.concatenate([once(self.products[i]) for i in needed]))
         return Sparse(tuple(tuple(pairs[a:b]) for a, b in spans), vector.size) @ vector
 
 

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from .nonzeros import Nonzeros, nonzeros
+from .once import once
 from .sparse import take
 
 Slopes = Callable[[Float[Array, "n columns"]], Float[Array, "m columns"]]
@@ -55,8 +56,7 @@ def spread_out(found: Nonzeros, shape: tuple[int, int]) -> Array:
     """The matrix with these entries."""
     index = np.full(shape, found.rows.size)
     index[found[:2]] = np.arange(found.rows.size)
-    # Fused into the gather, the values' own computation would not be vectorised.
-    return take(jax.lax.optimization_barrier(jnp.pad(found.values, (0, 1))), index)
+    return take(jnp.pad(once(found.values), (0, 1)), index)
 
 
 def _by_rows(columns: np.ndarray, values: Array, z: Array) -> Array:

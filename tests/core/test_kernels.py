@@ -10,6 +10,7 @@ from helpers import assert_close, by_odeint, by_replay, temporary_bytes
 
 from jaxhess._tracing.contractions import with_state_first
 from jaxhess._tracing.kernels import in_kernels
+from jaxhess._tracing.once import once
 
 rng = np.random.default_rng(0)
 
@@ -73,6 +74,21 @@ def test_an_empty_part_of_a_vector_before_a_library_call():
 
     matrix = rng.normal(size=(2, 2))
     assert_close(grouped(program, matrix), program(matrix), 1e-14)
+
+
+@pytest.mark.parametrize("size", [0, 5, 9000])
+def test_an_array_that_is_computed_once(size):
+    def energy(x, mark):
+        x = mark(jnp.sin(x) * mark(jnp.ones(size)))
+        return jnp.sum(x[::-1] * x)
+
+    def derivatives(xs, mark):
+        gradient = jax.grad(lambda x: energy(x, mark))
+        return jax.vmap(lambda x: jax.jvp(gradient, (x,), (mark(x),)))(xs)
+
+    xs = rng.normal(size=(2, size))
+    found = grouped(lambda xs: derivatives(xs, once), xs)
+    np.testing.assert_allclose(found, derivatives(xs, lambda x: x), atol=1e-13)
 
 
 def test_effects_keep_their_number_and_order():
