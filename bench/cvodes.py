@@ -1,6 +1,7 @@
 """CasADi's derivatives through CVODES, at the fastest of several settings."""
 
 import contextlib
+import io
 import itertools
 import tempfile
 import timeit
@@ -24,11 +25,17 @@ def by_casadi(
     """If `compiled`, the model goes through the C compiler."""
     times = []
     for options, forwards in _settings(workload, order):
-        with contextlib.suppress(RuntimeError):
+        # A failed solve prints all its inputs.
+        with (
+            contextlib.suppress(RuntimeError),
+            contextlib.redirect_stderr(io.StringIO()),
+        ):
             run = _derivative(workload, order, options, forwards)
             times.append(
                 (min(timeit.repeat(run, number=1, repeat=2)), options, forwards)
             )
+    if not times:
+        raise RuntimeError("CVODES failed at every setting.")
     _, options, forwards = min(times, key=lambda entry: entry[0])
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         options |= _COMPILED if compiled else {}
