@@ -85,7 +85,7 @@ def _stages(
     def slopes(fn: Callable[..., Array], *point: Array) -> Slopes:
         return with_slopes(fn, *point, columns=s.shape[1])[1]
 
-    def source(*stage: Array) -> Array:
+    def source(*stage: Any) -> Array:
         direct = slopes(at_fixed_stage, pack((free, y), y.dtype), *stage)
         return direct(jnp.concatenate([in_parameters(free, s), s])).ravel()
 
