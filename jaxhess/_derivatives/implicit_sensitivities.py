@@ -70,6 +70,7 @@ def in_parameters(free: PyTree, s: Matrix) -> Float[Array, "free inputs"]:
     return jnp.eye(size, inputs, inputs - size, s.dtype)
 
 
+@eqx.filter_jit
 def _stages(
     problem: Problem, free: PyTree, point: Point, solved: Solved, s: Matrix
 ) -> Float[Array, "stages dim inputs"]:

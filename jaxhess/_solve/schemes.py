@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
@@ -116,7 +117,7 @@ def tableau_scheme(problem: Problem, field: Field) -> Scheme:
             return explicit_step(tableau, rate, y, h, first), (fresh, result, None)
         point, solved = Point(ts, h, y, first, inputs.params), span.solved
         if solved is None:
-            solved, result = _solved(problem, field, jax.lax.stop_gradient(point))
+            solved, result = _solved(*jax.lax.stop_gradient((problem, point)))
         return implicit_step(tableau, field, point, solved), (fresh, result, solved)
 
     def read(where: Any, inputs: Inputs, y: PyTree, ks: PyTree) -> Any:
@@ -130,8 +131,11 @@ def tableau_scheme(problem: Problem, field: Field) -> Scheme:
     return Scheme(start, step, read, 1, resumes=False)
 
 
-def _solved(problem: Problem, field: Field, point: Point) -> tuple[Solved, Any]:
+@eqx.filter_jit
+def _solved(problem: Problem, point: Point) -> tuple[Solved, Any]:
+    """Under `jit`, so that all passes share one trace."""
     (ts, h, y, first, params), tableau = point, problem.tableau
+    field = without_transposes(problem.field)
     results: Any = diffrax.RESULTS
     assert tableau is not None
     if tableau.coupling is not None:

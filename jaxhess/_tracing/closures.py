@@ -20,7 +20,8 @@ from .safe_rules import with_safe_rules
 from .vectorise import vectorised
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+# JAX prints the arguments of each `partial` that it traces, and a jaxpr prints slowly.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Traced:
     """A function of (*args, params). Its jaxpr takes the parameters first.
 
