@@ -72,6 +72,7 @@ _EXPLICIT = {"solver": {"Heun", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8"}
 _ESDIRK = {"solver": {name for name in SOLVERS if name.startswith("Kvaerno")}}
 _IMPLICIT = {"solver": _ESDIRK["solver"] | {"Rodas5P"}}
 _SCALARS = {"field": {"scalar by scalar"}}
+_FLOAT64 = {"dtype": {"float64"}}
 _STORED = {"states": {"stored"}}
 _NO_TIMES = {"free": {"parameters", "y0 and parameters"}}
 _TIMES = {
@@ -81,6 +82,7 @@ _TIMES = {
 _MATRIX = {"route": {"auto", "jacfwd of jacrev"}}
 _DENSE = _EXPLICIT | _MATRIX | _NO_TIMES | _STORED
 _COSTATE = _STORED | {"route": {"grad", "fwd_rev", "rev_fwd", "jvp of grad"}}
+_ACROSS = _COSTATE | {"field": {"switch in the state"}}
 _TWICE = {"route": {"bp2", "stacked"}, "field": {"smooth", "pendulum", "network"}}
 _JVP = {"spoil": result(lambda pair: pair[1]), "registry": ad.primitive_jvps}
 _STEEPER = result(change=steeper)
@@ -102,14 +104,20 @@ RULES = {
     "a fused product": Rule(
         "_rules.evaluate.evaluate_with_gradient", _fusing("jvp of grad")
     ),
-    "its JVP": Rule(_FUSED, _fusing("jvp of jvp of grad"), **_JVP),
+    "its JVP": Rule(_FUSED, _fusing("jvp of jvp of grad") | _FLOAT64, **_JVP),
     "its transpose": Rule(_FUSED, _fusing("transposed product"), **_TRANSPOSE),
     "its batching": Rule(_FUSED, _fusing("jacfwd of jacrev"), **_BATCH),
     "a row update's JVP": Rule(_PUT, _ESDIRK, **_JVP),
-    "a row update's transpose": Rule(_PUT, _ESDIRK | _STORED, **_TRANSPOSE),
-    "a row update's batching": Rule(_PUT, _ESDIRK | {"context": {"vmap"}}, **_BATCH),
+    "a row update's transpose": Rule(_PUT, _EXPLICIT | _ACROSS, **_TRANSPOSE),
+    # In a batch of solves, these two would spoil the times and so stall a pass.
+    "a row update's batching": Rule(
+        _PUT, _EXPLICIT | {"context": {"alone"}, "route": {"jacfwd"}}, **_BATCH
+    ),
     "a kernel's batching": Rule(
-        "_tracing.kernels._kernels_p", _EXPLICIT | {"context": {"vmap"}}, **_BATCH
+        "_tracing.kernels._kernels_p",
+        _EXPLICIT | {"context": {"vmap"}},
+        result(lambda pair: pair[0][0]),
+        **_BATCH,
     ),
     "a custom_vjp's JVP": Rule(_BOTH_MODES, _CUSTOM, **_JVP),
     "a custom_vjp's batching": Rule(_BOTH_MODES, _CUSTOM, **_BATCH),

@@ -13,7 +13,7 @@ from .solvers import ADAPTIVE, FIXED, SAVINGS, SOLVERS
 # Compiling takes nearly all the time.
 DRAWS_PER_PROGRAM = 10
 # Of `make sweep`.
-DRAWS = 1100
+DRAWS = 1110
 
 
 class Program(NamedTuple):
@@ -133,6 +133,9 @@ TURNS += [
     {"field": "kink", "route": "auto", "solver": "Rodas5P"},
     {"field": "event", "route": "jacfwd of jacrev", "solver": "Tsit5"},
     {"route": "fd", "controller": "StepTo", "solver": "Bosh3", "dtype": "float64"},
+    _FUSING
+    | {"route": "jvp of jvp of grad", "field": "pendulum", "dtype": "float64"}
+    | {"context": "alone", "saveat": "ts", "mishap": "none"},
 ]
 
 
