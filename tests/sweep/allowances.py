@@ -85,7 +85,11 @@ def stock_errors(program, seed):
     axes = "solver", "controller", "field", "dtype"
     saveat = "t1" if FIELDS[program.field].lead_in else "ts"
     shared = Program(**{x: getattr(program, x) for x in axes}, saveat=saveat)
-    (stock, exact), rows = _solutions(shared), np.array(SAVINGS[saveat].rows)
+    try:
+        (stock, exact), rows = _solutions(shared), np.array(SAVINGS[saveat].rows)
+    except TypeError:
+        # Stock diffrax's implicit solvers refuse a `custom_vjp`, and so excuse nothing.
+        return np.zeros(1)
 
     def error(nudge):
         y0 = draw.inputs.y0 + nudge * draw.lanes.shifts[1]
