@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 from jax.interpreters import ad, batching
 
+from .fields import FIELDS
 from .programs import DRAWS, DRAWS_PER_PROGRAM, program_of
 from .solvers import ADAPTIVE, FIXED, SOLVERS
 from .verdicts import judge
@@ -72,7 +73,6 @@ _EXPLICIT = {"solver": {"Heun", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8"}
 _ESDIRK = {"solver": {name for name in SOLVERS if name.startswith("Kvaerno")}}
 _IMPLICIT = {"solver": _ESDIRK["solver"] | {"Rodas5P"}}
 _SCALARS = {"field": {"scalar by scalar"}}
-_FLOAT64 = {"dtype": {"float64"}}
 _STORED = {"states": {"stored"}}
 _NO_TIMES = {"free": {"parameters", "y0 and parameters"}}
 _TIMES = {
@@ -104,7 +104,7 @@ RULES = {
     "a fused product": Rule(
         "_rules.evaluate.evaluate_with_gradient", _fusing("jvp of grad")
     ),
-    "its JVP": Rule(_FUSED, _fusing("jvp of jvp of grad") | _FLOAT64, **_JVP),
+    "its JVP": Rule(_FUSED, _fusing("jvp of jvp of grad"), **_JVP),
     "its transpose": Rule(_FUSED, _fusing("transposed product"), **_TRANSPOSE),
     "its batching": Rule(_FUSED, _fusing("jacfwd of jacrev"), **_BATCH),
     "a row update's JVP": Rule(_PUT, _ESDIRK, **_JVP),
@@ -143,9 +143,9 @@ RULES = {
         {"mishap": {"failed members"}, "route": {"auto", "jacfwd"}},
     ),
     "a failed solve, cut back": Rule(
-        "_rules.salvage._cut_lane",
-        {"mishap": {"unreached output"}},
-        result(lambda cut: cut[2].checkpoints.floats),
+        "_rules.salvage._cut",
+        _COSTATE | {"mishap": {"unreached output"}},
+        result(lambda cut: cut[0].inputs.params),
     ),
     "padded times": Rule(
         "_front.padding.blank_padding", {"mishap": {"padded times"}}, _STEEPER
@@ -274,12 +274,13 @@ def catch(name):
 
 
 def candidates(rule):
-    """The first seeds of the programs that may reach the rule, the cheapest first."""
+    """The first seeds of the programs that may reach the rule, the plainest first."""
 
     def cost(seed):
         program = program_of(seed)
-        slow = program.solver not in _EXPLICIT["solver"], program.mishap != "none"
-        return sum(slow) + program.reverses
+        slow = program.solver not in _EXPLICIT["solver"], program.saveat == "dense"
+        coarse = program.dtype == "float32", FIELDS[program.field].stiff
+        return sum(slow + coarse) + (program.mishap != "none") + program.reverses
 
     def suits(seed):
         program = program_of(seed)._asdict()

@@ -13,7 +13,7 @@ from .solvers import ADAPTIVE, FIXED, SAVINGS, SOLVERS
 # Compiling takes nearly all the time.
 DRAWS_PER_PROGRAM = 10
 # Of `make sweep`.
-DRAWS = 1110
+DRAWS = 1160
 
 
 class Program(NamedTuple):
@@ -133,9 +133,15 @@ TURNS += [
     {"field": "kink", "route": "auto", "solver": "Rodas5P"},
     {"field": "event", "route": "jacfwd of jacrev", "solver": "Tsit5"},
     {"route": "fd", "controller": "StepTo", "solver": "Bosh3", "dtype": "float64"},
-    _FUSING
-    | {"route": "jvp of jvp of grad", "field": "pendulum", "dtype": "float64"}
-    | {"context": "alone", "saveat": "ts", "mishap": "none"},
+]
+_PLAIN = Program(field="pendulum")._asdict()
+TURNS += [
+    _PLAIN | {"route": "jvp of jvp of grad", "states": "stored"},
+    _PLAIN | {"field": "steady state", "saveat": "t1"},
+    _PLAIN | {"mishap": "failed members"},
+    _PLAIN | {"mishap": "unreached output", "route": "grad", "states": "stored"},
+    _PLAIN | {"route": "grad", "states": "reverse"},
+    _PLAIN | {"route": "bp2", "free": "times too"},
 ]
 
 
