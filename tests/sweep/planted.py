@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 from jax.interpreters import ad, batching
 
-from .fields import FIELDS
 from .programs import DRAWS, DRAWS_PER_PROGRAM, program_of
 from .solvers import ADAPTIVE, FIXED, SOLVERS
 from .verdicts import judge
@@ -123,7 +122,7 @@ RULES = {
     "a custom_vjp's batching": Rule(_BOTH_MODES, _CUSTOM, **_BATCH),
     "a custom_vjp that cannot be transposed": Rule(
         "_tracing.reverse_only._by_rows",
-        {"field": {"looping custom_vjp"}},
+        {"field": {"looping custom_vjp"}, "dtype": {"float64"}},
         returned(result()),
     ),
     "a saltation": Rule(
@@ -140,7 +139,7 @@ RULES = {
     ),
     "derivatives despite failures": Rule(
         "_rules.salvage.despite_failures",
-        {"mishap": {"failed members"}, "route": {"auto", "jacfwd"}},
+        {"mishap": {"failed members"}, "route": {"auto"}, "saveat": {"ts"}},
     ),
     "a failed solve, cut back": Rule(
         "_rules.salvage._cut",
@@ -274,13 +273,12 @@ def catch(name):
 
 
 def candidates(rule):
-    """The first seeds of the programs that may reach the rule, the plainest first."""
+    """The first seeds of the programs that may reach the rule, the cheapest first."""
 
     def cost(seed):
         program = program_of(seed)
-        slow = program.solver not in _EXPLICIT["solver"], program.saveat == "dense"
-        coarse = program.dtype == "float32", FIELDS[program.field].stiff
-        return sum(slow + coarse) + (program.mishap != "none") + program.reverses
+        slow = program.solver not in _EXPLICIT["solver"], program.mishap != "none"
+        return sum(slow) + program.reverses
 
     def suits(seed):
         program = program_of(seed)._asdict()
