@@ -74,6 +74,7 @@ def in_parameters(free: PyTree, s: Matrix) -> Float[Array, "free inputs"]:
 def _stages(
     problem: Problem, free: PyTree, point: Point, solved: Solved, s: Matrix
 ) -> Float[Array, "stages dim inputs"]:
+    """Under `jit`, so that all passes share one trace."""
     (ts, h, y, _, params), tableau, field = point, problem.tableau, problem.field
     assert tableau is not None
     ys = once(stage_states(tableau, y, solved.ks))

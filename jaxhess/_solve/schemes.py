@@ -97,7 +97,7 @@ def times_of_stages(problem: Problem, times: Array) -> Float[Array, " stages"]:
 
 
 def tableau_scheme(problem: Problem, field: Field) -> Scheme:
-    """With an explicit tableau, the field may be one of pytrees."""
+    """Only an explicit tableau may have a field of pytrees, or not the problem's."""
     tableau, field = problem.tableau, without_transposes(field)
     assert tableau is not None
 

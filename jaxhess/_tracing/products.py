@@ -33,11 +33,15 @@ def respelt(eqn: JaxprEqn) -> Spelling | None:
     return choose(eqn.params, *types) if alike else None
 
 
+def term_by_term(x: Array, axis: int) -> Array:
+    """The sum over an axis. Squeezing each term would cost XLA a round of passes."""
+    terms = (jax.lax.slice_in_dim(x, i, i + 1, 1, axis) for i in range(x.shape[axis]))
+    return reduce(jax.lax.add, terms).squeeze(axis)
+
+
 def _sum(params: Any, x: Any, result: Any) -> Spelling | None:
-    def term_by_term(x: Array) -> list[Array]:
-        for axis in sorted(params["axes"], reverse=True):
-            x = reduce(jnp.add, jnp.unstack(x, axis=axis))
-        return [x]
+    def written_out(x: Array) -> list[Array]:
+        return [reduce(term_by_term, sorted(params["axes"], reverse=True), x)]
 
     def by_ones(x: Array) -> list[Array]:
         rows = x.reshape(-1, result.size)
@@ -47,7 +51,7 @@ def _sum(params: Any, x: Any, result: Any) -> Spelling | None:
     if x.size <= MOST_REDUCED:
         return None
     if x.size <= _FEW_TERMS * result.size:
-        return term_by_term
+        return written_out
     return by_ones if _come_first(x, params["axes"]) and result.size >= 16 else None
 
 

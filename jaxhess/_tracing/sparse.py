@@ -7,12 +7,13 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Shaped
+
+from .products import term_by_term
 
 _sparse_p = Primitive("jaxhess_sparse")
 
@@ -56,13 +57,7 @@ def _padded_product(rows: Any, width: int, x: Array) -> Array:
     if (pairs[1] != 1).any():
         weights = pairs[1].reshape(*pairs[1].shape, *[1] * (x.ndim - 1))
         terms = jnp.where(weights != 0, weights.astype(x.dtype) * terms, 0)
-    return term_by_term(terms) if width <= 64 else terms.sum(0)
-
-
-def term_by_term(terms: Shaped[Array, "terms ..."]) -> Shaped[Array, "..."]:
-    """Their sum. Squeezing each term would cost XLA a round of passes for each."""
-    rows = (jax.lax.slice_in_dim(terms, i, i + 1) for i in range(len(terms)))
-    return functools.reduce(jax.lax.add, rows)[0]
+    return term_by_term(terms, 0) if width <= 64 else terms.sum(0)
 
 
 def take(x: Array, index: np.ndarray | Array) -> Array:

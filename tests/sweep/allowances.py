@@ -87,7 +87,9 @@ def stock_errors(program, seed):
     shared = Program(**{x: getattr(program, x) for x in axes}, saveat=saveat)
     try:
         (stock, exact), rows = _solutions(shared), np.array(SAVINGS[saveat].rows)
-    except TypeError:
+    except TypeError as refusal:
+        if "custom_vjp" not in str(refusal):
+            raise
         # Stock diffrax's implicit solvers refuse a `custom_vjp`, and so excuse nothing.
         return np.zeros(1)
 

@@ -12,8 +12,6 @@ from .solvers import ADAPTIVE, FIXED, SAVINGS, SOLVERS
 
 # Compiling takes nearly all the time.
 DRAWS_PER_PROGRAM = 10
-# Of `make sweep`.
-DRAWS = 1160
 
 
 class Program(NamedTuple):
@@ -143,6 +141,8 @@ TURNS += [
     _PLAIN | {"route": "grad", "states": "reverse"},
     _PLAIN | {"route": "bp2", "free": "times too"},
 ]
+# Of `make sweep`.
+DRAWS = len(TURNS) * DRAWS_PER_PROGRAM
 
 
 @cache
