@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
@@ -74,7 +75,7 @@ def trace(
     # The first function is the field. The others hold a solver's rules, which are long.
     rules = Keyed(fingerprint(opened(raw[0][0]), 3), None)
     traces = [(with_safe_rules(traced), shapes) for traced, shapes in raw]
-    consts = {id(x): jnp.asarray(x) for traced, _ in traces for x in traced.consts}
+    consts = {id(x): _own(x) for traced, _ in traces for x in traced.consts}
     dtypes = tuple(x.dtype for x in consts.values())
     functions = [
         Traced(_without_consts(traced, consts), dtypes, jax.tree.structure(like), rules)
@@ -82,6 +83,11 @@ def trace(
     ]
     functions[0] = dataclasses.replace(functions[0], is_field=field)
     return functions, tuple(map(as_real, consts.values()))
+
+
+def _own(x: Any) -> Array:
+    """While JAX's view of a NumPy array lives, it ignores changes of `enable_x64`."""
+    return jnp.asarray(np.array(x) if isinstance(x, np.ndarray) else x)
 
 
 def _without_consts(traced: Any, consts: dict[int, Array]) -> Any:

@@ -140,3 +140,26 @@ def test_tracing_a_solve_formats_no_error_message(monkeypatch):
 
     jax.make_jaxpr(loss)(0.3)
     assert not formatted
+
+
+def test_a_solver_that_holds_numpy_arrays_serves_both_precisions():
+    """KenCarp's interpolant keeps its coefficients in one."""
+
+    def end(k):
+        halves = [diffrax.ODETerm(lambda t, y, _: -k * y / 2)] * 2
+        return diffrax.diffeqsolve(
+            diffrax.MultiTerm(*halves),
+            diffrax.KenCarp3(),
+            0.0,
+            1.0,
+            None,
+            jnp.ones(()),
+            stepsize_controller=diffrax.PIDController(1e-4, 1e-4),
+            adjoint=jaxhess.HessianAdjoint(),
+        ).ys[0]
+
+    jax.make_jaxpr(end)(1.0)
+    with jax.enable_x64(False):
+        slope = jax.jit(jax.jacfwd(end))(1.0)
+    assert slope.dtype == jnp.float32
+    assert slope == pytest.approx(-np.exp(-1), rel=1e-3)
