@@ -33,6 +33,8 @@ class Options(NamedTuple):
 
 # Part of jit's cache key, so a jitted solve is never reused under other options.
 current = jax.make_user_context(Options())
+# Whether every tracer comes of the tensor language's `jit`, and none of a derivative.
+called_on_values = jax.make_user_context(False)
 
 
 def changed(**changes: Any) -> AbstractContextManager[Any]:

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from .._front.caching import call_compiled
+from .._rules.options import called_on_values
 from .._tracing.host import when_ready
 from ._arrays import library_for
 from ._errors import Fault
 from ._failures import reporting
-from ._solves import called_on_values
 from ._values import Function, Value, expect
 from .syntax import Kind
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._front.odeint import odeint
+from .._rules.options import called_on_values
 from .._tight_options import tight_options
 from ._arrays import library_for, plain
 from ._budget import Budget
@@ -25,9 +26,6 @@ _PARTS = 8
 _STATES_HELD, _JACOBIANS_HELD = 256, 5
 # About how much dearer each derivative makes a step.
 _DEARER = 3
-
-# Whether every tracer comes of our own `jit`, and none of a caller's derivative.
-called_on_values = jax.make_user_context(False)
 
 
 def solve(

@@ -158,6 +158,14 @@ def test_checking_does_not_import_jax(tmp_path):
     )
 
 
+def test_a_first_use_under_jit_is_not_traced_again():
+    python(
+        "import jax, jaxhess; traces = [];"
+        "f = lambda k: traces.append(jaxhess.odeint) or jaxhess.tcd.run('a = k', k=k);"
+        "f = jax.jit(f); f(1.0); f(2.0); assert len(traces) == 1"
+    )
+
+
 def test_the_package_can_first_be_used_under_jit():
     python(
         "import jaxhess, jax;"
