@@ -20,6 +20,7 @@ import jaxhess
 
 TOLERANCE = 1e-8
 # Finite differences get the best of these steps.
+SPREAD_TOLERANCES = 1e-3, 1e-5, 1e-7, 1e-9
 STEPS = [1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4]
 Solve = Callable[..., diffrax.Solution]
 
@@ -148,10 +149,10 @@ def _row(name: str, case: Case) -> list[str]:
 
 
 class _Network:
-    """Three states, two hidden layers of 32, and 8 trajectories that it stirs."""
+    """Three states, hidden layers of 32, and 8 trajectories that it stirs."""
 
-    def __init__(self, activation: Callable[[Array], Array]) -> None:
-        mlp = eqx.nn.MLP(3, 3, 32, 2, activation=activation, key=jax.random.key(0))
+    def __init__(self, activation: Callable[[Array], Array], depth: int = 2) -> None:
+        mlp = eqx.nn.MLP(3, 3, 32, depth, activation=activation, key=jax.random.key(0))
         weights, self.rest = eqx.partition(mlp, eqx.is_array)
         self.x, self.unravel = ravel_pytree(weights)
         self.starts = jax.random.normal(jax.random.key(1), (8, 3))
@@ -160,22 +161,29 @@ class _Network:
             lambda tol: self.solve(self.x, tol).stats["num_accepted_steps"].mean()
         )
 
-    def solve(self, x: Array, tol: float, adjoint: Any = None) -> Any:
+    def solve(
+        self, x: Array, tol: float, adjoint: Any = None, starts: Array | None = None
+    ) -> Any:
         mlp = eqx.combine(self.unravel(x), self.rest)
         spin = jnp.array([[0, -2.0, 0], [2, 0, -1], [0, 1, 0]])
         solve = partial(
             _solve, adjoint or jaxhess.HessianAdjoint(), lambda t, y: mlp(y) + spin @ y
         )
         saveat = diffrax.SaveAt(ts=jnp.linspace(0, 4, 6))
-        return jax.vmap(lambda y: solve(y, 4.0, tol=tol, saveat=saveat))(self.starts)
+        starts = self.starts if starts is None else starts
+        return jax.vmap(lambda y: solve(y, 4.0, tol=tol, saveat=saveat))(starts)
 
-    def loss(self, x: Array, tol: float, adjoint: Any = None) -> Array:
-        return jnp.sin(self.solve(x, tol, adjoint).ys).sum()
+    def loss(self, x: Array, *args: Any) -> Array:
+        return jnp.sin(self.solve(x, *args).ys).sum()
 
-    def product(self, adjoint: Any, v: Array) -> Callable[[float], Any]:
-        """tolerance ↦ the gradient, and its derivative along v."""
-        gradient = jax.grad(partial(self.loss, adjoint=adjoint))
-        return jax.jit(lambda tol: jax.jvp(lambda x: gradient(x, tol), (self.x,), (v,)))
+    def product(self, adjoint: Any, v: Array) -> Callable[..., Any]:
+        """(tolerance, starts) ↦ the gradient, and its derivative along v."""
+
+        def both(tol: float, starts: Array | None = None) -> Any:
+            gradient = jax.grad(lambda x: self.loss(x, tol, adjoint, starts))
+            return jax.jvp(gradient, (self.x,), (v,))
+
+        return jax.jit(both)
 
 
 def _network_rows() -> list[list[str]]:
@@ -210,6 +218,22 @@ def _network_rows() -> list[list[str]]:
     return rows
 
 
+def _spread_row(name: str, depth: int) -> list[str]:
+    """The median and the worst error of a product, over single trajectories."""
+    network = _Network(getattr(jax.nn, name), depth)
+    v = jax.random.normal(jax.random.key(2), network.x.shape)
+    starts = jax.random.normal(jax.random.key(3), (100, 1, 3))
+    usual, tight = (
+        network.product(jaxhess.HessianAdjoint(derivative_tol=x), v)
+        for x in (None, 1e-10)
+    )
+    exact, cells = [tight(1e-10, y)[1] for y in starts], []
+    for tol in SPREAD_TOLERANCES:
+        errors = list(map(_error, (usual(tol, y)[1] for y in starts), exact))
+        cells.append(f"{power(np.median(errors))}, {power(max(errors))}")
+    return [f"`{name}`", str(depth), *cells]
+
+
 def main() -> None:
     pin(None)
     jax.config.update("jax_enable_x64", True)
@@ -218,7 +242,9 @@ def main() -> None:
     print(table(headings, [_row(*item) for item in CASES.items()]), end="\n\n")
     headings = ["Tolerance", "Error", "Stock's error", "Stock's gradient's error"]
     headings += ["Steps, ReLU and softplus", "ms", "Time over softplus's"]
-    print(table(headings, _network_rows()))
+    print(table(headings, _network_rows()), end="\n\n")
+    headings = ["Activation", "Hidden layers", *map(power, SPREAD_TOLERANCES)]
+    print(table(headings, [_spread_row(x, n) for x in ("relu", "elu") for n in (1, 2)]))
 
 
 if __name__ == "__main__":

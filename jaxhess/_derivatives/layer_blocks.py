@@ -118,7 +118,7 @@ class Layers:
         (params, t, y, _), rest = point, u[: len(u) - len(self.layers)]
         changes = unpack(rest[0], self.others) if rest else None
         shifts = dict(zip(self.layers, u[len(rest) :], strict=True))
-        arguments = [t, y, *add(tuple(params), changes)]
+        arguments = [*jax.tree.leaves(t), y, *add(tuple(params), changes)]
         rate, xs = with_shifted_outputs(self.traced, arguments, shifts)
         return rate, [x.astype(self.dtype) for x in [jnp.ones(1)] * len(rest) + xs]
 
@@ -136,7 +136,7 @@ class Layers:
             return self._pulled(point, list(parts))
 
         def rate(u: list[Array]) -> Array:
-            return self._shifted(point, u)[0][: node.y.size]
+            return self._shifted(point, u)[0]
 
         f_u = jax.jacrev(rate)(self._zeros())
         (lams, xs), slopes = jacobian(pulled, jnp.zeros(ends[-1], self.dtype))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import add, pack, size_of, unpack
+from .._problem.flatten import add, pack, shapes_of, size_of, unpack
 from .._problem.problem import Inputs, Problem
 from .._solve.batches import (
     Shares,
@@ -18,9 +18,10 @@ from .._solve.batches import (
     unbatched,
     while_any_lane,
 )
+from .._tracing.blending import Blend, Clock
+from .._tracing.branches import branches_of
 from .directions import Request, times
 from .layer_blocks import Layers
-from .point_masses import bend_count, with_bends
 
 # A batch of nodes has about so many second derivatives in the layers' outputs.
 _CACHED = 2**19
@@ -30,17 +31,17 @@ class Nodes(NamedTuple):
     """The terms of the sum. Those of weight zero are padding."""
 
     weight: Float[Array, "*nodes"]
-    t: Float[Array, "*nodes"]
+    t: Float[Array, "*nodes"] | Clock
     y: Float[Array, "*nodes dim"]
-    sigma: Float[Array, "*nodes dim+bends"]
+    sigma: Float[Array, "*nodes dim"]
     rho: Float[Array, "*nodes dim free"]
 
 
 def potential(problem: Problem, shift: PyTree, node: Nodes) -> Float[Array, ""]:
     """w (σ + ρδ)·F(t, y, θ + δ), whose Hessian in δ, at 0, is the node's term."""
-    change = jnp.pad(node.rho @ pack(shift, node.y.dtype), (0, bend_count(problem)))
+    change = node.rho @ pack(shift, node.y.dtype)
     moved = add(problem.free(shift), shift)
-    rate = with_bends(problem).rate_at(node.t, node.y, moved)
+    rate = problem.rate_at(node.t, node.y, moved)
     return (node.weight * (node.sigma + change)) @ rate
 
 
@@ -102,7 +103,6 @@ class LayerSum:
         self.batch = min(max(_CACHED // each, 24), DirectSum.lot)
         self.capacity = self.batch + nodes // self.shares.count
         self.rho = problem.inputs.y0.shape[-1], layers.size
-        self.sigma = self.rho[0] + bend_count(problem)
         self.sums = jax.jit(self._sums)
 
     def zero(self) -> PyTree:
@@ -110,10 +110,8 @@ class LayerSum:
             return jnp.zeros((self.shares.count, self.capacity, *shape), dtype)
 
         vector, lane = blank(self.rho[0]), (blank(dtype=jnp.int32),) * self.request.rank
-        queue = (
-            lane,
-            Nodes(blank(), blank(), vector, blank(self.sigma), blank(*self.rho)),
-        )
+        t = jax.tree.map(lambda x: blank(*x.shape), self.layers.types[1])
+        queue = lane, Nodes(blank(), t, vector, vector, blank(*self.rho))
         params, batch = unbatched((self.params, resized(queue, 1, self.batch)), 1)
         sums = self.sums.eval_shape(params, batch)
         sums = jax.tree.map(lambda x: jnp.zeros((len(vector), *x.shape), x.dtype), sums)
@@ -180,11 +178,17 @@ def choose_sum(
     enough = request.axis is not None and 4 * request.size >= size_of(free)
     if enough and _one_matrix_serves(problem, lanes, request):
         y0, params, *_ = unbatched(problem.inputs, rank)
-        t = jax.ShapeDtypeStruct((), y0.dtype)
-        layers = Layers(with_bends(problem).field, t, y0, params, unbatched(free, rank))
+        t = _clock_type(problem)
+        layers = Layers(problem.stage_field, t, y0, params, unbatched(free, rank))
         if layers.pay:
             return LayerSum(problem, request, layers, math.prod(lanes) * stages)
     return DirectSum(problem, request)
+
+
+def _clock_type(problem: Problem) -> PyTree:
+    hinges = branches_of(problem.field).size(problem.crossings.blended)
+    t, each = (jnp.zeros(shape, problem.dtype) for shape in [(), (hinges,)])
+    return shapes_of(Clock(t, Blend(each, each)) if hinges else t)
 
 
 def _one_matrix_serves(

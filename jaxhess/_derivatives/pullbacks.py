@@ -12,7 +12,7 @@ from .._tracing.contractions import without_transposes
 from .._tracing.hoisting import hoist
 from .._tracing.junctions import Junctions
 
-Points = tuple[Array, Array]
+Points = tuple[PyTree, Array]
 """The times and the states of some stages."""
 Lambdas = list[list[Array]]
 """For each costate, the cotangents of the junctions' results at those stages."""
@@ -82,7 +82,7 @@ _plus_zero.defjvps(None, lambda change, *_: change)
 
 
 def _junctions(path: Path, points: Points) -> Junctions:
-    t, y = (x[0] for x in points)
+    t, y = jax.tree.map(lambda x: x[0], points)
     return Junctions(
         path.field, t, y, path.problem.inputs.params, path.probes[0].params
     )

@@ -8,7 +8,6 @@ that lies ahead. With Z = ∂(Y, θ)/∂(y, θ) within a step,
 G has the form Σ ZᵢᵀRᵢ, which a costate recurrence with sources Rᵢ turns into Σ F_θᵀρᵢ.
 """
 
-import dataclasses
 import math
 from functools import partial
 
@@ -22,7 +21,6 @@ from .._problem.problem import Inputs, Problem
 from .._problem.tableaus import Tableau
 from .._solve.batches import batch_shape, per_lane, spread
 from .._solve.failures import check_finite, report
-from .._solve.passages import Passage
 from .._solve.replay import Path, backwards
 from .._solve.tape import Tape
 from .._solve.windows import Window
@@ -30,7 +28,6 @@ from .._tracing.contractions import matmul, without_transposes
 from .._tracing.jacobian import jacobian
 from .directions import Request
 from .parameter_block import Nodes, choose_sum
-from .point_masses import bend_weights, with_bends
 from .seeds import StageSeeds, stage_seeds, stages_of, unstepped
 from .sensitivities import parameter_slopes
 from .stages import costate_step, tangent_step
@@ -44,11 +41,7 @@ def hessian_products(
     """∇²Ψ times the request's directions."""
     rank, marks = request.rank, request.marks
     sides = jax.tree.map(lambda _: True, (request.directions, request.like))
-    # The replay records the hinges' masses, but its probes need not feel them.
-    crossings = problem.crossings._replace(order=0)
-    path = Path(
-        dataclasses.replace(problem, crossings=crossings), tape, [], False, sides
-    )
+    path = Path(problem, tape, [], False, sides)
     shape = batch_shape((path, cotangents), rank)
     assert problem.tableau is not None
     summer = choose_sum(problem, shape, problem.tableau.b.size, request)
@@ -92,8 +85,7 @@ def _steps_back(
 ) -> tuple[PyTree, Nodes]:
     def step_back(ahead: PyTree, index: Array) -> tuple[PyTree, Nodes]:
         stages = stages_of(path, window, seeds, index)
-        passage = window.take(index).span.passage
-        return _step_back(path.problem, marks, ahead, passage, *stages)
+        return _step_back(path.problem, marks, ahead, *stages)
 
     ahead, nodes = jax.lax.scan(step_back, ahead, window.length - 1 - done)
     return ahead, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), nodes)
@@ -103,26 +95,24 @@ def _step_back(
     problem: Problem,
     marks: PyTree,
     ahead: PyTree,
-    passage: Passage | None,
     h: Array,
-    ts: Array,
+    ts: PyTree,
     ys: Array,
     seeds: Array,
 ) -> tuple[PyTree, Nodes]:
     """σ, h_yy and h_yθ before a step, and its stages' share of h_θθ."""
     tableau, free, (sigma, h_yy, h_ytheta) = problem.tableau, problem.free(marks), ahead
-    bent = with_bends(problem)
     assert tableau is not None
 
-    def slope(t: Array, y: Array) -> Array:
+    def slope(t: PyTree, y: Array) -> Array:
         return h * jacobian(partial(problem.rate, t), y)[1].T
 
     def pull(f_y: Array, kappa: Array) -> tuple[Array, None]:
         return matmul(f_y.T, kappa), None
 
-    def bend(t: Array, y: Array, mu: Array) -> PyTree:
+    def bend(t: PyTree, y: Array, mu: Array) -> PyTree:
         def gradient(y: Array) -> PyTree:
-            in_y, in_theta = jax.vjp(partial(bent.rate_at, t), y, free)[1](mu)
+            in_y, in_theta = jax.vjp(partial(problem.rate_at, t), y, free)[1](mu)
             return in_y, pack(in_theta, y.dtype)
 
         return *jacobian(gradient, y)[1], h * parameter_slopes(problem, free, t, y)
@@ -130,17 +120,12 @@ def _step_back(
     f_y = jax.vmap(without_transposes(slope))(ts, ys)
     kappas, _ = costate_step(tableau, pull, sigma[:, None], seeds[..., None], f_y)
     kappas, sigma = kappas[:-1, :, 0], kappas[-1, :, 0]
-    if passage is not None:
-        # They act at the step's start, which is its first stage.
-        weights = bend_weights(problem, passage.masses, ts[0], ys[0], sigma)
-        weights = jnp.where(h > 0, weights / h, 0)[None]
-        kappas = jnp.hstack([kappas, jnp.pad(weights, ((0, len(ts) - 1), (0, 0)))])
     f_yy, f_ytheta, f_theta = jax.vmap(without_transposes(bend))(ts, ys, h * kappas)
     sources = jnp.concatenate([f_theta, f_ytheta, h_ytheta[None]])
     h_yy, rows = _through_identity(
         partial(_transport, tableau, f_y, f_yy, h_yy), sources
     )
-    nodes = Nodes(jnp.full_like(ts, h), ts, ys, kappas, rows[:-1])
+    nodes = Nodes(jnp.full(len(ys), h), ts, ys, kappas, rows[:-1])
     return (sigma, h_yy, rows[-1]), nodes
 
 

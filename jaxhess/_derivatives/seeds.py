@@ -1,6 +1,6 @@
 """How the outputs' cotangents enter a backward pass: through the interpolant."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from .._problem.flatten import select
 from .._problem.problem import Inputs
 from .._solve.replay import Path
 from .._solve.runge_kutta import stage_states
-from .._solve.schemes import times_of_stages
+from .._solve.schemes import clocks_of_stages
 from .._solve.windows import Window, interpolate
 from .._tracing.contractions import combine
 from .._tracing.rows import row
@@ -83,13 +83,15 @@ def _shares(counts: Array, weights: Array, cotangents: Array) -> tuple[Array, Ar
 
 def stages_of(
     path: Path, window: Window, seeds: StageSeeds, index: Array
-) -> tuple[Array, Array, Array, Array]:
+) -> tuple[Array, Any, Array, Array]:
     """A step's length, stage times, stage states and seeds. Before the first, h = 0."""
     assert path.problem.tableau is not None
-    (times, *_), y, _, ks = window.take(index)
+    span, y, _, ks = window.take(index)
     ys = stage_states(path.problem.tableau, joined(y), joined(ks))
-    h, sums = select(index >= 0, (times[1] - times[0], seeds.of(index)), (0, 0))
-    return h, times_of_stages(path.problem, times), ys, sums
+    h, sums = select(
+        index >= 0, (span.times[1] - span.times[0], seeds.of(index)), (0, 0)
+    )
+    return h, clocks_of_stages(path.problem, span), ys, sums
 
 
 def unstepped(path: Path, cotangents: PyTree) -> PyTree:

@@ -98,7 +98,7 @@ def _steps_back(
     assert tableau is not None
     steps = jax.vmap(partial(stages_of, path, window, seeds))(window.length - 1 - done)
     first = int(_shares_stage(problem))
-    ts, ys = (x[:, first:] for x in steps[1:3])
+    ts, ys = jax.tree.map(lambda x: x[:, first:], steps[1:3])
     points = _over_stages((ts, ys))
     linear = InState(path, points, ahead[0])
 
@@ -121,7 +121,7 @@ def _steps_back(
         owed = None if owed is None else jnp.where(h > 0, h * kappas[0], owed)
         return (kappas[-1], owed), kept
 
-    known = [x.reshape(*ts.shape, *x.shape[1:]) for x in linear.known]
+    known = [x.reshape(*ys.shape[:2], *x.shape[1:]) for x in linear.known]
     ahead, kept = jax.lax.scan(step_back, ahead, (*steps, known), reverse=True)
     return ahead, points, linear.lambdas(_over_stages(kept))
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._tracing.blending import Clock, blended_rate
 from .._tracing.branches import branches_of
 from .._tracing.closures import trace
 from .flatten import conform, pack, shapes_of, unpack
@@ -16,7 +17,7 @@ from .stepping import Stepping
 from .tableaus import Tableau
 
 States = Literal["auto", "reverse", "stored"]
-Field = Callable[[Array, PyTree, tuple[Array, ...]], PyTree]
+Field = Callable[[Any, PyTree, tuple[Array, ...]], PyTree]
 """F(t, y, params), with nothing differentiable in its closure."""
 
 
@@ -51,12 +52,12 @@ class Crossings(NamedTuple):
     """Steps end where these change their modes."""
     moving: tuple[int, ...] = ()
     """Those of them whose crossings the derivative moves."""
-    kicked: tuple[int, ...] = ()
-    """Hinges that steps run across, whose curvature is added between the steps."""
+    blended: tuple[int, ...] = ()
+    """Hinges that steps run across. The field then takes a `Clock` at their stages."""
 
     @property
     def alter_steps(self) -> bool:
-        return bool(self.located or self.kicked)
+        return bool(self.located or self.blended)
 
 
 class Problem(eqx.Module):
@@ -84,21 +85,33 @@ class Problem(eqx.Module):
 
     @property
     def unbroken(self) -> bool:
-        """Whether neither a time nor a located crossing makes a step end."""
-        return self.stepping.unbroken and not self.crossings.located
+        """Whether neither a time nor a crossing parts a step from the next."""
+        return self.stepping.unbroken and not self.crossings.alter_steps
+
+    @property
+    def stage_field(self) -> Field:
+        """The field, which also takes a `Clock` if any hinges are blended."""
+        field, chosen = self.field, self.crossings.blended
+
+        def either(t: Any, y: Array, params: Any) -> Array:
+            if isinstance(t, Clock):
+                return blended_rate(branches_of(field), chosen, t, y, params)
+            return field(t, y, params)
+
+        return either if chosen else field
 
     def rate(self, t: Any, y: PyTree) -> PyTree:
         """F(t, y) at the problem's own parameters."""
-        return self.field(t, y, self.inputs.params)
+        return self.stage_field(t, y, self.inputs.params)
 
     def free(self, like: tuple[Any, ...]) -> tuple[Any, ...]:
         """The parameters, with None wherever `like` has None."""
         pairs = zip(self.inputs.params, like, strict=True)
         return tuple(None if mark is None else param for param, mark in pairs)
 
-    def rate_at(self, t: Array, y: PyTree, free: tuple[Any, ...]) -> PyTree:
+    def rate_at(self, t: Any, y: PyTree, free: tuple[Any, ...]) -> PyTree:
         """F(t, y) with `free` in place of some parameters."""
-        return self.field(t, y, eqx.combine(free, self.inputs.params))
+        return self.stage_field(t, y, eqx.combine(free, self.inputs.params))
 
     def with_inputs(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, inputs=self.inputs._replace(**changes))

@@ -66,7 +66,7 @@ def evaluate(form: Form) -> PyTree:
         if _dense_pays(form, count) and not (
             form.problem.stepping.implicit or form.timed or crossings.located
         ):
-            if _hessian_ode_pays(form, request) and not crossings.kicked:
+            if _hessian_ode_pays(form, request) and not crossings.blended:
                 return hessian_ode_products(*arguments, form.options.flow_curvature)
             if form.problem.explicit_tableau:
                 return hessian_products(*arguments)
@@ -118,7 +118,11 @@ def _forward_pays(form: Form) -> bool:
     inputs = _inputs(form)
     carried = form.tape.ys.shape[-1] * math.comb(inputs + form.order - 1, form.order)
     few = min(_FEW, _FEW_IN_ALL / max(_solves(form), 1))
-    if form.order == 1 and form.differentiated and _shares_steps(form):
+    if (
+        (form.order, form.open) == (1, 1)
+        and form.differentiated
+        and _shares_steps(form)
+    ):
         few = _FEW * _IN_A_HESSIAN
     return carried <= few and _outputs(form) * inputs**form.order <= _BUDGET
 

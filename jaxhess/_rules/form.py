@@ -35,7 +35,7 @@ class Form(eqx.Module):
     rank: int = eqx.field(static=True)
     options: Options = eqx.field(static=True)
     differentiated: bool = eqx.field(static=True, default=False)
-    """Whether it is a gradient on the way to a higher derivative."""
+    """Whether it is on the way to a higher derivative."""
 
     @property
     def order(self) -> int:

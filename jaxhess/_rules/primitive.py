@@ -101,15 +101,14 @@ def _jvp(primals: Any, tangents: Any, *, layout: Layout) -> tuple[Any, Any]:
     moved = [*change.slots, change.problem.inputs]
     if jax.tree.leaves(moved[-1]):
         warn_of_missed_sites(form, moved[-1])
-    if (form.order, form.open) == (1, 1):
-        form = dataclasses.replace(form, differentiated=True)
-        layout = split(form)[1]
+    # Whatever is differentiated again is part of a higher derivative.
+    marked = dataclasses.replace(form, differentiated=True)
     terms = [
-        form.with_slot(index, slot)
+        (marked if form.order else form).with_slot(index, slot)
         for index, slot in enumerate(moved)
         if jax.tree.leaves(slot)
     ]
-    outputs = _form_p.bind(*primals, layout=layout)
+    outputs = _form_p.bind(*primals, layout=split(marked)[1])
     if not terms:
         return outputs, [ad.Zero(aval) for aval in layout.avals]
     if (form.order, form.open, len(terms)) == (1, 1, 2) and has_own_sweep(terms[1]):

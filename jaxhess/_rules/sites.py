@@ -26,18 +26,19 @@ def with_crossings(form: Form) -> Form:
     tight = stepping.refines and stepping.derivative_tol is not None
     crowded = () if tight else _crowded(branches, kinks, marks)
     resolves = tight or (stepping.refines and not plain_gradient)
-    if form.order == 1 and resolves:
-        kinks = tuple(i for i in kinks if i not in crowded)
-    elif form.order != 2:
+    if not (form.order == 2 or (form.order == 1 and resolves)):
         kinks = ()
-    coarse = () if stepping.implicit else crowded
-    kicked = tuple(i for i in kinks if i in coarse and branches.sites[i].is_hinge)
-    moving = tuple(sorted({*jumps, *kinks} - {*kicked}))
+    # A first derivative is as much a part of a Hessian as a second.
+    blends = problem.explicit_tableau and (form.order == 2 or form.differentiated)
+    hinges = branches.twins.blendable() if blends and crowded else set()
+    blended = tuple(sorted(hinges.intersection(kinks, crowded)))
+    kinks = {*kinks} - {*(crowded if form.order == 1 else blended)}
+    moving = tuple(sorted({*jumps, *kinks}))
     # A jump that stays put can still change the mode of one that moves.
     located = moving and sorted({*moving, *branches.where(lambda x: not x.continuous)})
     # At first order, a kink only ends a step.
     order = form.order if jumps or (kinks and form.order > 1) else 0
-    crossings = Crossings(order, tuple(located), moving, kicked)
+    crossings = Crossings(order, tuple(located), moving, blended)
     return dataclasses.replace(
         form, problem=dataclasses.replace(problem, crossings=crossings)
     )

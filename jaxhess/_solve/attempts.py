@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._problem.flatten import select
 from .._problem.problem import Problem
 from .._tracing.rows import row
-from .crossings import Sides, first_sides, locate, with_passage
+from .crossings import Sides, first_sides, locate, lone_output, with_sites
 from .failures import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite, fail_if
 from .lifting import unprobed
 from .runge_kutta import Trial
@@ -116,6 +116,8 @@ def follow(
     recorded = (known > 0) & ((run.steps < mesh.ends.size - 1) | (run.attempts == 0))
     goal = _at_an_output(problem, run, jnp.where(recorded, goal, run.goal))
     limit = jnp.inf if run.sides is None else run.sides.limit
+    if problem.crossings.blended:
+        limit = jnp.minimum(limit, lone_output(problem, run.t, goal))
     goal = jnp.where(settled, goal, jnp.minimum(goal, limit))
     longest = jnp.where(settled, run.longest, jnp.inf)
     t1 = run.t + even_length(longest, goal - run.t)
@@ -202,15 +204,14 @@ def _try(
     """The trial, its record, and the run if it is accepted."""
     span = Span(jnp.stack([run.t, t1]), run.jumped, run.flags)
     if run.sides is not None:
-        span, sides = with_passage(problem, run.sides, span, run.y, run.memory)
-        run = run._replace(sides=sides)
+        span = with_sites(problem, run.sides, span, run.y, run.memory)
     trial, (flags, result, solved) = scheme.step(
         span, problem.inputs, run.y, run.memory
     )
     trial = Trial(*trial)
     y, memory, dense = (unprobed(scheme, x) for x in (run.y, run.memory, trial.dense))
     if not scheme.resumes:
-        span = Span(span.times, None, None, solved, span.passage)
+        span = span._replace(jumped=None, flags=None, solved=solved)
         memory = jax.tree.map(lambda _: None, memory)
     moved = run._replace(
         t=t1, y=trial.y, memory=trial.memory, flags=flags, result=result

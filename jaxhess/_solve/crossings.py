@@ -1,7 +1,7 @@
 """Find where a derivative's step crosses the field's sites.
 
 A step may change a located site's mode only at its very end. One that runs further is
-tried again, a little short of the crossing. Kicked hinges never shorten a step.
+tried again, a little short of the crossing. Blended hinges never shorten a step.
 """
 
 from collections.abc import Callable
@@ -17,12 +17,14 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._problem.flatten import select
 from .._problem.problem import Problem
 from .._tracing.branches import Reading, branches_of
+from .blends import blend_of
 from .passages import Passage, resolution
 from .schemes import Scheme, Span, Step, on_interpolant, smooth_scheme
 
 Point = tuple[Float[Array, ""], Float[Array, " dim"]]
 
-_SAMPLES = 8
+# A step is searched at so many points. A blend also takes its slopes from them.
+_SAMPLES, _SAMPLES_TO_BLEND = 8, 32
 
 
 class Sides(NamedTuple):
@@ -32,83 +34,60 @@ class Sides(NamedTuple):
     """That of the next step."""
     limit: Float[Array, ""]
     """The next step ends no later."""
-    levels: Float[Array, " hinges"]
 
 
 def first_sides(problem: Problem) -> Sides | None:
     crossings, t0, y0 = problem.crossings, problem.inputs.ts[0], problem.inputs.y0
     if not crossings.alter_steps:
         return None
-    modes = levels = jnp.zeros(0, t0.dtype)
+    modes = jnp.zeros(0, t0.dtype)
     if crossings.located:
         modes = _read(problem, None, t0, y0).modes
-    if crossings.kicked:
-        levels = _levels(problem, t0, y0)
-    passage = Passage(modes, modes, jnp.asarray(False), jnp.int32(0), 0 * levels)
-    return Sides(passage, jnp.full_like(t0, jnp.inf), levels)
+    passage = Passage(modes, modes, jnp.asarray(False), jnp.int32(0))
+    return Sides(passage, jnp.full_like(t0, jnp.inf))
 
 
-def with_passage(
+def with_sites(
     problem: Problem, sides: Sides, span: Span, y: PyTree, memory: PyTree
-) -> tuple[Span, Sides]:
-    """The span of a step from this lifted state, and the sides that are left."""
-    passage, kicked = sides.passage, problem.crossings.kicked
-    if kicked:
-        # The masses depend on where the step ends.
+) -> Span:
+    """The span of a step from this lifted state, with what the sites do to it."""
+    blend, blended = None, problem.crossings.blended
+    if blended:
+        assert problem.tableau is not None
         plain, y, memory = smooth_scheme(problem), _primal(y), _primal(memory)
         (y1, *_, dense), _ = plain.step(span, problem.inputs, y, memory)
-        points = _sampled(problem, plain, Step(span, y, memory, dense), y1)
-        passage, sides = _share_masses(problem, sides, span.times[0], *points)
-    # The last step's last rate does not know of the passage.
-    stale = passage.crosses | (bool(kicked) and problem.crossings.order > 1)
-    return span._replace(
-        jumped=stale | jnp.asarray(span.jumped), passage=passage
-    ), sides
+        step = Step(span, y, memory, dense)
+        ts, ys = _sampled(problem, plain, step, y1, _SAMPLES_TO_BLEND)
+        points = jnp.append(span.times[0], ts), jnp.vstack([y, ys])
+        levels = jax.vmap(partial(_levels, problem))(*points)
+        blend = blend_of(problem.tableau, levels)
+    # The last step's last rate knows neither of the passage nor of the blend.
+    stale = sides.passage.crosses | bool(blended) | jnp.asarray(span.jumped)
+    return span._replace(jumped=stale, passage=sides.passage, blend=blend)
+
+
+def lone_output(problem: Problem, t0: Array, t1: Array) -> Float[Array, ""]:
+    """The only output between these times, or ∞. A blended step ends there.
+
+    A blend would spread a crossing to both sides of it. That matters less among many.
+    """
+    ts = problem.inputs.ts
+    inside = (ts > t0) & (ts < t1)
+    return jnp.min(ts, where=inside & (inside.sum() == 1), initial=jnp.inf)
 
 
 def _sampled(
-    problem: Problem, scheme: Scheme, step: Step, y1: PyTree
+    problem: Problem, scheme: Scheme, step: Step, y1: PyTree, count: int
 ) -> tuple[Array, Array]:
     """The points at which a step is searched for crossings. The last is its end."""
     t0, t1 = step.span.times
-    ts = t1 - np.arange(_SAMPLES, dtype=t0.dtype)[::-1] / _SAMPLES * (t1 - t0)
+    ts = t1 - np.arange(count, dtype=t0.dtype)[::-1] / count * (t1 - t0)
     ys = jax.vmap(partial(on_interpolant, problem, scheme, step))(ts[:-1])
     return ts, jnp.vstack([ys, _primal(y1)])
 
 
 def _primal(state: PyTree) -> Any:
     return next(iter(jax.tree.leaves(state)), None)
-
-
-def _share_masses(
-    problem: Problem, sides: Sides, t0: Array, ts: Array, ys: Array
-) -> tuple[Passage, Sides]:
-    """Split each crossing's mass between a step's start, and that of the next."""
-    zs = jnp.vstack([sides.levels, jax.vmap(partial(_levels, problem))(ts, ys)])
-    (fraction, weight), h = _zeros_between(zs), ts[-1] - t0
-    mass = weight * h / _SAMPLES
-    when = ts[:, None] - (1 - fraction) * h / _SAMPLES
-    # No output reads the last step's end.
-    last = problem.inputs.ts[-1]
-    early = jnp.where(
-        ts[-1] >= last, (when <= last).astype(h.dtype), (ts[-1] - when) / h
-    )
-    now = sides.passage._replace(masses=sides.passage.masses + (early * mass).sum(0))
-    later = sides.passage._replace(masses=((1 - early) * mass).sum(0))
-    return now, sides._replace(passage=later, levels=zs[-1])
-
-
-def _zeros_between(zs: Float[Array, "samples hinges"]) -> tuple[Array, Array]:
-    """Where a parabola between two samples is zero, and Σ 1/|its slope| there."""
-    z0, rise = zs[:-1], jnp.diff(zs, axis=0)
-    # The milder second difference, since an earlier layer's kink may spoil the other.
-    bends = jnp.pad(jnp.diff(rise, axis=0), ((1, 1), (0, 0)), "edge")
-    bend = jnp.where(abs(bends[:-1]) < abs(bends[1:]), bends[:-1], bends[1:])
-    square, vertex = (rise - bend / 2) ** 2 - 2 * bend * z0, 0.5 - rise / bend
-    once = (z0 > 0) != (zs[1:] > 0)
-    twice = ~once & (z0 * bend > 0) & (abs(vertex - 0.5) < 0.5) & (square > 0)
-    weight = jnp.where(once | twice, jnp.where(once, 1, 2) / jnp.sqrt(square), 0)
-    return jnp.where(once, -z0 / rise, 0.5), jnp.nan_to_num(weight, posinf=0)
 
 
 def locate(
@@ -126,7 +105,7 @@ def locate(
     sides, crossings = sides._replace(passage=passage, limit=never), problem.crossings
     if not crossings.located:
         return sides, never
-    ts, ys = _sampled(problem, scheme, step, y1)
+    ts, ys = _sampled(problem, scheme, step, y1, _SAMPLES)
     end, seen = (ts[-1], ys[-1]), jax.vmap(partial(_read, problem, held))(ts, ys)
     changed = seen.modes != held[None]
 
@@ -189,9 +168,7 @@ def _examine(
     late = margins(*end)
     overshot = pending[None] & (late < -slack)
     margin = first + held.size * jnp.argmin(late[:, first]).astype(jnp.int32)
-    passage = Passage(
-        held, jnp.where(crosses, after, live), crosses, margin, sides.passage.masses
-    )
+    passage = Passage(held, jnp.where(crosses, after, live), crosses, margin)
     limit = jnp.where(crosses & waiting.any(), end[0] + 2 * instant, jnp.inf)
 
     h, rate = end[0] - start[0], _read(problem, held, *start).rate
@@ -232,5 +209,5 @@ def _margins(problem: Problem, held: Array, t: Array, y: Array) -> Array:
 
 
 def _levels(problem: Problem, t: Array, y: Array) -> Float[Array, " hinges"]:
-    kicked, params = problem.crossings.kicked, problem.inputs.params
-    return branches_of(problem.field).hinges(kicked, t, y, params).levels
+    blended, params = problem.crossings.blended, problem.inputs.params
+    return branches_of(problem.field).levels(blended, t, y, params)

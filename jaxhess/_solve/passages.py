@@ -1,7 +1,7 @@
 """What the crossings in one step do to the derivatives of the next step's start.
 
-The map is the identity in value. At a located site, it follows the old mode to the
-moved crossing, and the new mode back. A hinge that is not located adds a point mass.
+The map is the identity in value. It follows the old mode to the moved crossing, and the
+new mode back.
 """
 
 from functools import partial
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._problem.problem import Problem
-from .._tracing.branches import Hinges, branches_of
-from .glides import change_in, glide, reach
+from .._tracing.branches import branches_of
+from .glides import glide, reach
 
 
 class Passage(NamedTuple):
@@ -24,18 +24,11 @@ class Passage(NamedTuple):
     crosses: Bool[Array, ""]
     margin: Int[Array, ""]
     """Which one has run out, among the raveled margins."""
-    masses: Float[Array, " hinges"]
-    """For each kicked hinge, this point's share of 1/|dz/dt| at its crossings."""
 
 
 def passed(
     problem: Problem, passage: Passage, t: Array, y: Array, params: Any
 ) -> Array:
-    if problem.crossings.kicked:
-        y += _kick(problem, passage.masses, t, y, params)
-    if not problem.crossings.located:
-        return y
-
     def jump() -> Array:
         return jnp.where(passage.crosses, _saltation(problem, passage, t, y, params), y)
 
@@ -48,21 +41,6 @@ def resolution(problem: Problem, t: Array, y: Array) -> tuple[Array, Array]:
     rtol, atol = stepping.derivative_tolerances
     relative = jnp.maximum(rtol / 10, 4 * stepping.epsilon)
     return 4 * stepping.instant(t), atol / 10 + relative * abs(y)
-
-
-def bends(hinges: Hinges) -> Float[Array, " hinges"]:
-    """Zeros, whose second derivatives times the masses are those of the hinges."""
-    return change_in(hinges.levels) * change_in(hinges.gaps) / 2
-
-
-def _kick(problem: Problem, masses: Array, t: Array, y: Array, params: Any) -> Array:
-    def rate(shifts: Array) -> tuple[Array, Hinges]:
-        kicked = problem.crossings.kicked
-        hinges = branches_of(problem.field).hinges(kicked, t, y, params, shifts)
-        return hinges.rate, hinges
-
-    _, push, hinges = jax.linearize(rate, jnp.zeros_like(masses), has_aux=True)
-    return push(masses * bends(hinges))
 
 
 def _saltation(

@@ -60,11 +60,11 @@ class Path(eqx.Module):
             scheme = lift(self.problem, scheme, direction, self.stacked)
         return scheme
 
-    def field(self, t: Array, z: Array, params: PyTree) -> Array:
+    def field(self, t: Any, z: Array, params: PyTree) -> Array:
         """That of the lifted state, with its blocks side by side in one vector."""
 
         def rate(t: Array, inputs: Inputs, y: Array) -> Any:
-            return (self.problem.field(t, y, inputs.params),), None
+            return (self.problem.stage_field(t, y, inputs.params),), None
 
         inputs = self.problem.inputs
         lifted = reduce(lift_function, self.directions, rate)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._problem.own_steps import OwnSteps
 from .._problem.problem import Field, Inputs, Problem
+from .._tracing.blending import Blend, Clock
 from .._tracing.contractions import without_transposes
 from .._tracing.rows import row
 from .implicit import Point, Solved, implicit_step
@@ -30,6 +31,7 @@ class Span(NamedTuple):
     """For an implicit step that has been taken before."""
     passage: Passage | None = None
     """What the field's sites do at the step's start."""
+    blend: Blend | None = None
 
 
 class Step(NamedTuple):
@@ -78,7 +80,9 @@ def solve_scheme(problem: Problem) -> Scheme:
 def smooth_scheme(problem: Problem) -> Scheme:
     """The same steps, by the tableau if there is one."""
     own = problem.tableau is None
-    return solve_scheme(problem) if own else tableau_scheme(problem, problem.field)
+    return (
+        solve_scheme(problem) if own else tableau_scheme(problem, problem.stage_field)
+    )
 
 
 def derivative_scheme(problem: Problem, timed: bool) -> Scheme:
@@ -96,6 +100,11 @@ def times_of_stages(problem: Problem, times: Array) -> Float[Array, " stages"]:
     return jnp.minimum(ts, problem.stepping.end) if overshoots else ts
 
 
+def clocks_of_stages(problem: Problem, span: Span) -> Clock | Float[Array, " stages"]:
+    ts = times_of_stages(problem, span.times)
+    return ts if span.blend is None else Clock(ts, span.blend)
+
+
 def tableau_scheme(problem: Problem, field: Field) -> Scheme:
     """Only an explicit tableau may have a field of pytrees, or not the problem's."""
     tableau, field = problem.tableau, without_transposes(field)
@@ -106,7 +115,8 @@ def tableau_scheme(problem: Problem, field: Field) -> Scheme:
         return (inputs.y0, memory), jnp.asarray(True)
 
     def step(span: Span, inputs: Inputs, y: PyTree, memory: PyTree) -> Any:
-        ts, h = times_of_stages(problem, span.times), span.times[1] - span.times[0]
+        ts: Any = clocks_of_stages(problem, span)
+        h = span.times[1] - span.times[0]
         first = (memory, span.flags | span.jumped) if jax.tree.leaves(memory) else None
 
         def rate(i: Array, y: PyTree) -> PyTree:

@@ -14,6 +14,7 @@ from .flat import Flat
 from .interpret import apply
 from .sites import Site, find_sites
 from .switches import Hinge, Switch, hinge, switch
+from .twins import Twins
 
 FEW_KINKS = 8
 """With more entries, as in a network, a step for each kink would cost too much."""
@@ -26,22 +27,19 @@ class Reading(NamedTuple):
     margins: Float[Array, "2 entries"]
 
 
-class Hinges(NamedTuple):
-    rate: Float[Array, " dim"]
-    levels: Float[Array, " entries"]
-    gaps: Float[Array, " entries"]
-    """Each hinge's upper branch less its lower one."""
-
-
 class Branches:
     """The sites of F(t, y, params). Some are chosen by a tuple of their indices."""
 
     def __init__(self, field: Traced) -> None:
-        self._flat, self._dtypes = Flat(field.jaxpr), field.dtypes
-        self.sites = find_sites(self._flat, len(field.dtypes))
+        self.flat, self._dtypes = Flat(field.jaxpr), field.dtypes
+        self.sites = find_sites(self.flat, len(field.dtypes))
         self.stops = self.where(lambda site: site.is_stop)
         self.read = jax.jit(self._read, static_argnums=0)
-        self.hinges = jax.jit(self._hinges, static_argnums=0)
+        self.levels = jax.jit(self._levels, static_argnums=0)
+
+    @functools.cached_property
+    def twins(self) -> Twins:
+        return Twins(self.flat, self.sites)
 
     def where(self, test: Any) -> tuple[int, ...]:
         """The sites that can be located, and that pass the test."""
@@ -66,7 +64,7 @@ class Branches:
         modes, margins, free = [], [], held is None
         held = jnp.zeros(self.size(chosen)) if free else held
 
-        def visit(site: Site, values: dict[int, Any], held: Array) -> list[Array]:
+        def visit(site: Site, values: dict[int, Any], held: Array, _: Any) -> Any:
             found = self._switch(site, values)
             own = jnp.nan_to_num(jax.lax.stop_gradient(found.mode))
             held = held.reshape(own.shape).astype(own.dtype)
@@ -77,32 +75,22 @@ class Branches:
             )
             return found.outputs(mode)
 
-        rate = self._evaluate(chosen, t, y, params, held, visit)
+        rate = self.evaluate(chosen, t, y, params, held, visit)
         return Reading(rate, jnp.concatenate(modes), jnp.concatenate(margins, 1))
 
-    def _hinges(
-        self,
-        chosen: tuple[int, ...],
-        t: Array,
-        y: Array,
-        params: Any,
-        shifts: Any = None,
-    ) -> Hinges:
-        """The field with `shifts` added to the hinges' results."""
-        shifts = jnp.zeros(self.size(chosen), y.dtype) if shifts is None else shifts
-        levels, gaps = [], []
+    def _levels(
+        self, chosen: tuple[int, ...], t: Array, y: Array, params: Any
+    ) -> Float[Array, " entries"]:
+        """Those of hinges."""
+        levels = []
 
-        def visit(site: Site, values: dict[int, Any], shift: Array) -> list[Array]:
-            level, above, below = self._hinge(site, values)
-            levels.append(level.ravel().astype(y.dtype))
-            gaps.append((above - below).ravel().astype(y.dtype))
-            result = jnp.where(level > 0, above, below)
-            return [result + shift.reshape(result.shape).astype(result.dtype)]
+        def visit(site: Site, values: dict[int, Any], *_: Any) -> None:
+            levels.append(self.hinge(site, values).level.ravel().astype(y.dtype))
 
-        rate = self._evaluate(chosen, t, y, params, shifts, visit)
-        return Hinges(rate, jnp.concatenate(levels), jnp.concatenate(gaps))
+        self.evaluate(chosen, t, y, params, None, visit)
+        return jnp.concatenate(levels)
 
-    def _evaluate(
+    def evaluate(
         self,
         chosen: tuple[int, ...],
         t: Any,
@@ -111,26 +99,29 @@ class Branches:
         data: Any,
         visit: Any,
     ) -> Array:
+        """`visit(site, values, its part of the data, rule)` gives a site's outputs."""
         sites = [self.sites[i] for i in chosen]
-        parts = jax.lax.split(data, [site.size for site in sites])
-        visits = {x.operation: (x, part) for x, part in zip(sites, parts, strict=True)}
+        starts = np.cumsum([0, *(site.size for site in sites)])
+        visits = {x.operation: (x, i) for x, i in zip(sites, starts, strict=False)}
 
         def rule(index: int, values: dict[int, Any]) -> list[Array] | None:
             if index not in visits:
                 return None
-            return visit(visits[index][0], values, visits[index][1])
+            site, start = visits[index]
+            part = jax.tree.map(lambda x: x[start : start + site.size], data)
+            return visit(site, values, part, rule)
 
         consts = map(from_real, params, self._dtypes)
-        return self._flat.evaluate([*consts, t, y], rule)
+        return self.flat.evaluate([*consts, t, y], rule)
 
     def _switch(self, site: Site, values: dict[int, Any]) -> Switch:
-        op = self._flat.operations[site.operation]
+        op = self.flat.operations[site.operation]
         if site.choice:
-            return self._hinge(site, values).switch()
+            return self.hinge(site, values).switch()
         return switch(op, [values[x] for x in op.inputs])
 
-    def _hinge(self, site: Site, values: dict[int, Any]) -> Hinge:
-        op = self._flat.operations[site.operation]
+    def hinge(self, site: Site, values: dict[int, Any]) -> Hinge:
+        op = self.flat.operations[site.operation]
         operands = [jnp.asarray(values[x]) for x in op.inputs]
         if site.choice is None:
             return hinge(op, operands)

@@ -4,6 +4,7 @@ Both sides are simplified at the boundary, entry by entry. What is not proved co
 a jump, which is right too, but slower.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -33,10 +34,7 @@ def copied(flat: Flat, number: int) -> int:
 
 def sides(flat: Flat, test: Operation, number: int) -> tuple[Term, Term]:
     """A value where the comparison or `sign` changes: just above, and just below."""
-    left, *right = (copied(flat, x) for x in test.inputs)
-    if right and left in flat.constants:
-        left, right = right[0], [left]
-    boundary = {left: _simplified(flat, right[0], {}, _DEPTH) if right else 0.0}
+    boundary = _boundary(flat, test.inputs)
     outcomes = (1.0, -1.0) if test.name == "sign" else (1.0, 0.0)
     if test.name in ("lt", "le"):
         outcomes = outcomes[::-1]
@@ -47,10 +45,23 @@ def sides(flat: Flat, test: Operation, number: int) -> tuple[Term, Term]:
     return above, below
 
 
+def meet_at(flat: Flat, place: tuple[int, ...], pair: tuple[int, ...]) -> bool:
+    """Whether two values are equal where those of `place` are. One alone meets zero."""
+    terms = (_simplified(flat, x, _boundary(flat, place), _DEPTH) for x in pair)
+    return agree(*(*terms, 0.0)[:2])
+
+
 def agree(a: Term, b: Term) -> bool:
     if isinstance(a, float) and isinstance(b, float):
-        return abs(a - b) <= 1e-15 * abs(a)
+        return math.isclose(a, b, rel_tol=1e-15)
     return a == b
+
+
+def _boundary(flat: Flat, pair: tuple[int, ...]) -> dict[int, Term]:
+    left, *right = (copied(flat, x) for x in pair)
+    if right and left in flat.constants:
+        left, right = right[0], [left]
+    return {left: _simplified(flat, right[0], {}, _DEPTH) if right else 0.0}
 
 
 def _copies(op: Operation) -> bool:
@@ -80,6 +91,8 @@ def _folded(name: str, *terms: Term) -> Term:
     match name, *terms:
         case "select_n", float(choice), *cases:
             return cases[int(choice)]
+        case "select_n", _, a, b if agree(a, b):
+            return a
         case _, a, b if name in COMPARISONS and a == b:
             return name, a, b
         case _ if all(isinstance(x, float) for x in terms):

@@ -71,13 +71,14 @@ def find_layers(traced: Any, free: PyTree) -> list[Layer]:
                 addends[z.param] = b.param
         return outputs
 
-    def run(t: Array, y: Array, *params: Array) -> None:
+    def run(point: list[Array], params: list[Array]) -> None:
         tagged = [x if free[i] is None else _Tagged(x, i) for i, x in enumerate(params)]
-        [rate] = interpret(traced, [t, y, *tagged], rule)
+        [rate] = interpret(traced, [*point, *tagged], rule)
         if isinstance(rate, _Tagged):
             uses[rate.param, rate.is_product] += 1
 
-    jax.eval_shape(run, *traced.in_avals)
+    first = len(traced.in_avals) - len(free)
+    jax.eval_shape(run, traced.in_avals[:first], traced.in_avals[first:])
     biases = {w: b for w, b in addends.items() if uses[w, True] == uses[b, False] == 1}
     return [
         layer._replace(bias=biases.get(w))

@@ -33,14 +33,14 @@ class Junctions:
     """Those of F(t, y, θ), in the parameters that `marks` has no None for."""
 
     def __init__(
-        self, field: Callable[..., Array], t: Array, y: Array, params: Any, marks: Any
+        self, field: Callable[..., Array], t: PyTree, y: Array, params: Any, marks: Any
     ) -> None:
         self.traced, self.marks = jax.make_jaxpr(field)(t, y, params), marks
         shapes = jax.eval_shape(self.results, t, y, params)
         self.zeros = jax.tree.map(jnp.zeros_like, shapes)
 
     def results(
-        self, t: Array, y: Array, params: PyTree, sketch: bool = False
+        self, t: PyTree, y: Array, params: PyTree, sketch: bool = False
     ) -> list[Array]:
         """Each junction's result, whose derivative leaves the state's side fixed.
 
@@ -56,14 +56,16 @@ class Junctions:
         self._evaluate(t, y, params, collect, sketch)
         return found
 
-    def shifted(self, t: Array, params: PyTree, y: Array, shifts: list[Array]) -> Array:
+    def shifted(
+        self, t: PyTree, params: PyTree, y: Array, shifts: list[Array]
+    ) -> Array:
         """F, with a shift added to each junction's result."""
         remaining = iter(shifts)
         return self._evaluate(t, y, params, lambda x: x + next(remaining))
 
     def _evaluate(
         self,
-        t: Array,
+        t: PyTree,
         y: Array,
         params: PyTree,
         visit: Callable[[Array], Array],
@@ -83,7 +85,8 @@ class Junctions:
 
         pairs = zip(params, self.marks, strict=True)
         tagged = [x if mark is None else _Tagged(x, False, True) for x, mark in pairs]
-        [rate] = interpret(self.traced, [t, _Tagged(y, True), *tagged], rule)
+        arguments = [*jax.tree.leaves(t), _Tagged(y, True), *tagged]
+        [rate] = interpret(self.traced, arguments, rule)
         stateless = isinstance(rate, _Tagged) and not rate.of_state
         return visit(rate.value) if stateless else _plain(rate)
 

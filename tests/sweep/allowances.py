@@ -72,7 +72,7 @@ def _with_adaptive_steps(program, seed):
 def _steps_across_kinks(program):
     """A plain gradient does, and so one that reverse mode takes last."""
     last = program.route.split()[0] in ("grad", "jacrev", "transposed")
-    return last or program.path == "point masses"
+    return last or program.path == "blends"
 
 
 def stock_errors(program, seed):

@@ -128,6 +128,7 @@ RULES = {
     "a saltation": Rule(
         "_solve.passages._saltation", {"field": {"switch in the state"}}, _STEEPER
     ),
+    "a blend": Rule("_solve.blends.blend_of", {"path": {"blends"}}),
     "an event's end": Rule("_front.events.moved_end", {"field": {"event"}}, _STEEPER),
     "an equilibrium": Rule(
         "_derivatives.equilibrium.settled", {"field": {"steady state"}}, _STEEPER

@@ -99,7 +99,7 @@ NEEDS = {
         ("field", x): _LOCATING for x in ("moving pulse", "switch in the state", "kink")
     },
     **{("field", x): _CHAINED for x in ("event", "steady state")},
-    ("path", "point masses"): _DENSE_PASS | {"field": {"kink"}},
+    ("path", "blends"): _DENSE_PASS | {"field": {"kink"}},
     ("solver", "SemiImplicitEuler"): {"solve": {"diffeqsolve"}, "field": {"pendulum"}},
     # No step is short enough to make these two stable on a decaying mode.
     ("solver", "ReversibleHeun"): {"field": _NOT_STIFF},

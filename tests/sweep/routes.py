@@ -83,7 +83,7 @@ PATHS = {
         "_derivatives.implicit_hessian._MOST_KEPT": 0,
         "_tracing.kernels._MOST_ENTRIES": 8,
     },
-    "point masses": _BACKWARDS | {"_rules.sites._MOST_LOCATED": 0},
+    "blends": _BACKWARDS | {"_rules.sites._MOST_LOCATED": 0},
     "layers": _LAYERS,
     "layers of a large state": _LAYERS
     | {
