@@ -37,7 +37,8 @@ _NEGLIGIBLE = 1e-2
 _LEANS = (
     "jaxhess: this derivative leans on a state that has sunk to the size of `atol` or "
     "below, where the solve does not control its relative error, so it may be far off. "
-    "Set `atol` well below the smallest value that matters, or solve for logarithms."
+    "Set `atol` well below the smallest value that matters, or solve for logarithms. "
+    "If the solve may have leapt over a brief input, set `hmax` or `dtmax`."
 )
 _MAY_LEAN = (
     "jaxhess: a state has sunk to the size of `atol` or below, and forward mode alone "
