@@ -67,13 +67,15 @@ def with_sites(
 
 
 def lone_output(problem: Problem, t0: Array, t1: Array) -> Float[Array, ""]:
-    """The only output between these times, or ∞. A blended step ends there.
+    """The first output between these times if the others lie close to it, or else ∞.
 
-    A blend would spread a crossing to both sides of it. That matters less among many.
+    A blended step ends there, or it would spread a crossing to both sides of the
+    output. That matters less among many that are far apart.
     """
     ts = problem.inputs.ts
     inside = (ts > t0) & (ts < t1)
-    return jnp.min(ts, where=inside & (inside.sum() == 1), initial=jnp.inf)
+    first = jnp.min(ts, where=inside, initial=jnp.inf)
+    return jnp.where((inside & (ts > first + (t1 - t0) / 8)).any(), jnp.inf, first)
 
 
 def _sampled(

@@ -129,10 +129,14 @@ def test_an_elu_network_at_an_ordinary_tolerance():
     assert_close(found, exact, 5e-3)
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_a_layer_of_relus_at_a_loose_tolerance(outer):
+@pytest.mark.parametrize(
+    ("outer", "ts"),
+    [(jax.jacfwd, [0, 0.4, 1, 1.5]), (jax.jacrev, [0, 0.4, 0.4, 1, 1, 1.001, 1.5])],
+    ids=["forward", "reverse, with repeated times"],
+)
+def test_a_layer_of_relus_at_a_loose_tolerance(outer, ts):
     """The field is piecewise linear in one state, so each piece has a closed form."""
-    knots, ts = jnp.linspace(0.1, 3, 40), jnp.array([0, 0.4, 1, 1.5])
+    knots, ts = jnp.linspace(0.1, 3, 40), jnp.array(ts)
     x = 0.05 + 0.2 * jnp.cos(jnp.arange(40.0) ** 2) ** 2
 
     def solved(x):
