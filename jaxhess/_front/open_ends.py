@@ -23,16 +23,10 @@ from .._solve.glides import change_in
 from .._solve.schemes import Step, moved_with_knots, on_interpolant, solve_scheme
 from .._solve.tape import Tape
 from . import diffrax_internals
+from .dense_warnings import with_warnings
 from .events import NODES, Conditions, Ending, moved_end, slope_through
 from .saves import Rows, merged
-from .step_log import (
-    Log,
-    before_non_finite,
-    bounds,
-    retaken,
-    sealed,
-    warn_if_moved_twice,
-)
+from .step_log import Log, before_non_finite, bounds, retaken, sealed
 
 
 class Outputs(NamedTuple):
@@ -102,13 +96,12 @@ def open_state(
     ]
     if log is not None and (saveat.dense or saveat.solver_state):
         sound = run if problem.throw else before_non_finite(log, run)
-        memory, dense = retaken(
-            problem, log, sound.steps, saveat.dense, forgets(start.solver)
-        )
+        memory, dense = retaken(problem, log, sound.steps, forgets(start.solver))
         run = run._replace(memory=run.memory + change_in(memory))
         if saveat.dense:
             ts = bounds(log, sound)
-            ts = warn_if_moved_twice(ts) if problem.stepping.adaptive else ts
+            if problem.stepping.adaptive:
+                ts, dense = with_warnings(problem, log, sound.steps, ts, dense)
             pieces = ts, dense, sound.steps
             pieces = pieces if problem.throw else sealed(*pieces, run.status != OK)
             state = diffrax_internals.with_dense(state, *pieces)

@@ -5,22 +5,19 @@ solver's last state come from taking the steps again from there, under plain aut
 """
 
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._problem.flatten import select, unpack
+from .._problem.flatten import select
 from .._problem.problem import Problem
 from .._solve.attempts import Run
 from .._solve.failures import warn_if
 from .._solve.glides import change_in
 from .._solve.schemes import Step
-from .._solve.tolerances import fair_part, probe_direction
-from .._tracing.closures import Traced
 from .._tracing.lasting import with_lasting_rule
 from .._tracing.rows import row, with_row
 
@@ -29,15 +26,6 @@ _BLOCK = 64
 _OVERFLOWS = (
     "jaxhess: this solver's saved state rests on more steps than were kept, so its "
     "derivatives are wrong. Set `max_steps`."
-)
-_TOO_LONG = (
-    "jaxhess: the solve's steps are too long for the derivatives of its dense output, "
-    "as happens near an equilibrium. Use `SaveAt(ts=...)`, or limit them by `dtmax`."
-)
-_IN_TIME = (
-    "jaxhess: a second derivative of dense output in a time has only the accuracy of "
-    "the interpolant's curvature, which the tolerances do not control. Use "
-    "`SaveAt(ts=...)`, whose derivatives in all times are the solution's."
 )
 
 
@@ -97,7 +85,7 @@ def sealed(
 
 
 def retaken(
-    problem: Problem, log: Log, count: Array, saves_dense: bool, fresh: bool
+    problem: Problem, log: Log, count: Array, fresh: bool
 ) -> tuple[Array, Float[Array, "steps size"]]:
     """The solver's memory after so many steps, and each one's packed dense output.
 
@@ -138,42 +126,11 @@ def retaken(
         some, first, (rows, index < jnp.minimum(count, size))
     )
     if size > 1:
-        memory = _warn_if_differentiated(_OVERFLOWS, memory, count > size)
-    if saves_dense:
-        dense = _warn_if_differentiated(
-            _TOO_LONG, dense, _too_long(problem, log, count)
-        )
+        memory = warn_if_differentiated(_OVERFLOWS, memory, count > size)
     return memory, jax.lax.collapse(dense, 0, 2)[:size]
 
 
-def _too_long(problem: Problem, log: Log, count: Array) -> Bool[Array, ""]:
-    """Whether the longest step errs by a fair part of a derivative along a probe."""
-    problem, log = jax.lax.stop_gradient((problem, log))
-    own, stepping = problem.own_steps, problem.stepping
-    if own is None or not stepping.refines:
-        return jnp.asarray(False)
-    taken = jnp.arange(len(log.ys), dtype=count.dtype) < count
-    times, y, _ = row(log, jnp.argmax(jnp.where(taken, jnp.diff(log.times)[:, 0], 0)))
-    # The others are the solver's, such as its tableau.
-    moves = cast(Traced, problem.field).reads
-    params, fixed = eqx.partition(problem.inputs.params, moves)
-
-    def take(y: Array, params: PyTree) -> tuple[Array, Array]:
-        params = eqx.combine(params, fixed)
-        memory, flags = own.start(*times, y, params)
-        return own.step(*times, jnp.asarray(True), flags, y, memory, params)[0][::2]
-
-    probe = unpack(probe_direction((y, params), y.dtype, 0), (y, params))
-    (_, own_error), (change, error) = jax.jvp(take, (y, params), probe)
-    # Where stability limits the steps, a probe errs too, but no real derivative does.
-    rests = (
-        abs(own_error) <= 1e-4 * (stepping.state_atol + stepping.rtol * abs(y))
-    ).all()
-    size = jnp.maximum(abs(change).max(), abs(probe[0]).max())
-    return (count > 0) & rests & (abs(error).max() > 10 * fair_part(stepping) * size)
-
-
-def _warn_if_differentiated(message: str, x: Array, matters: Array) -> Array:
+def warn_if_differentiated(message: str, x: Array, matters: Array) -> Array:
     return with_lasting_rule(partial(_watched, message), x, matters)
 
 
@@ -186,21 +143,6 @@ def _watched(message: str, x: Array, matters: Array) -> Array:
 def _warn(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     warn_if(primals[1], message)
     return primals[0], tangents[0]
-
-
-def warn_if_moved_twice(ts: Array) -> Array:
-    """For the bounds of adaptive steps, which slide past the times that are read."""
-    return with_lasting_rule(_unmoved, ts)
-
-
-@jax.custom_jvp
-def _unmoved(ts: Array) -> Array:
-    return ts
-
-
-@_unmoved.defjvp
-def _moved_once(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _warn_if_differentiated(_IN_TIME, primals[0], jnp.asarray(True)), tangents[0]
 
 
 def _if_live(fn: Any, state: PyTree, data: PyTree, live: Array) -> tuple[PyTree, Array]:

@@ -143,15 +143,16 @@ def report_steepness(
     return report(values, status, jnp.zeros((), problem.dtype), "derivative", problem)
 
 
-def warn_if(condition: Array, message: str) -> None:
+def warn_if(condition: Array, message: str, kind: type[Warning] = UserWarning) -> None:
     """Warn when the program runs, if the condition holds in any lane."""
     holds = eqxi.unvmap_any(condition.any())
-    jax.lax.cond(holds, lambda: on_host(partial(_warn, message), holds), lambda: None)
+    warn = partial(_warn, message, kind)
+    jax.lax.cond(holds, lambda: on_host(warn, holds), lambda: None)
 
 
-def _warn(message: str, holds: np.ndarray) -> None:
+def _warn(message: str, kind: type[Warning], holds: np.ndarray) -> None:
     if holds:
-        warnings.warn(message, stacklevel=1)
+        warnings.warn(message, kind, stacklevel=1)
 
 
 def raise_if(

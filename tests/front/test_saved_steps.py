@@ -1,5 +1,7 @@
 """Dense output, saved steps, resumed solves and control paths, as in stock diffrax."""
 
+import warnings
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -120,6 +122,40 @@ def test_dense_output_warns_of_a_second_derivative_in_its_start_time(outer, scan
     loss = (lambda t0: jax.lax.map(middle, t0[None])[0]) if scans else middle
     with pytest.warns(UserWarning, match="dense output in a time"):
         jax.block_until_ready(jax.jit(outer(jax.grad(loss)))(0.0))
+
+
+FIELDS = {
+    "kink": lambda t, y, x: x * (1 + jnp.maximum(y, 0)),
+    "moving knot": lambda t, y, x: jnp.maximum(t - x / 2, 0) + y,
+    "jump": lambda t, y, x: x * jnp.where(y > 0, 1.5 + y, 1),
+    "fixed knots and a far kink": lambda t, y, x: (
+        x * jnp.interp(t, X[::-1], X) * jnp.minimum(y, 99)
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("field", "tol", "derivative", "warns"),
+    [
+        ("kink", 1e-3, jax.grad, False),
+        ("kink", 1e-3, jax.hessian, True),
+        ("moving knot", 1e-3, jax.hessian, True),
+        ("fixed knots and a far kink", 1e-3, jax.hessian, False),
+        ("jump", 1e-3, jax.grad, True),
+        ("jump", 1e-6, jax.grad, False),
+    ],
+)
+def test_dense_output_warns_of_a_long_step_that_crosses(field, tol, derivative, warns):
+    def middle(x):
+        options = {"saveat": diffrax.SaveAt(dense=True), "args": x}
+        options["stepsize_controller"] = diffrax.PIDController(tol, tol)
+        term, adjoint = diffrax.ODETerm(FIELDS[field]), jaxhess.HessianAdjoint()
+        solution = solve(X, adjoint, diffrax.Bosh3(), 0.0, -0.5, term, **options)
+        return solution.evaluate(0.6)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jax.block_until_ready(jax.jit(derivative(middle))(1.0))
+    assert {x.category for x in caught} == ({jaxhess.KinkWarning} if warns else set())
 
 
 def test_a_large_cap_on_saved_steps_with_the_times_differentiated():

@@ -54,6 +54,13 @@ REFUSALS = {
         (program.saveat, program.free) == ("dense", "times too")
         and ROUTES[program.route].order > 1
     ),
+    "within a step that crosses": lambda program, seed: (
+        program.saveat == "dense"
+        and (
+            program.field == "switch in the state"
+            or (program.field == "kink" and ROUTES[program.route].order > 1)
+        )
+    ),
     "too stiff for this derivative in": lambda program, seed: (
         FIELDS[program.field].stiff and program.free == "times too"
     ),
