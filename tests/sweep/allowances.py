@@ -61,6 +61,8 @@ def _with_adaptive_steps(program, seed):
     yield "tolerance", exact, size, error
     if program.field == "kink" and _steps_across_kinks(program):
         yield "across a kink", exact, size, 30 * rtol**0.5
+    elif program.path == "blends":
+        yield "across a kink", exact, size, 40 * rtol ** (2 / 3)
     if program.route == "fd":
         # The two gradients come from different steps, so their errors do not cancel.
         step = np.finfo(program.dtype).eps.item() ** (1 / 3)
@@ -71,8 +73,7 @@ def _with_adaptive_steps(program, seed):
 
 def _steps_across_kinks(program):
     """A plain gradient does, and so one that reverse mode takes last."""
-    last = program.route.split()[0] in ("grad", "jacrev", "transposed")
-    return last or program.path == "blends"
+    return program.route.split()[0] in ("grad", "jacrev", "transposed")
 
 
 def stock_errors(program, seed):

@@ -99,7 +99,9 @@ NEEDS = {
         ("field", x): _LOCATING for x in ("moving pulse", "switch in the state", "kink")
     },
     **{("field", x): _CHAINED for x in ("event", "steady state")},
-    ("path", "blends"): _DENSE_PASS | {"field": {"kink"}},
+    # Except at the tightest tolerances, a kink's allowance would hide a planted error.
+    ("path", "blends"): _DENSE_PASS
+    | {"field": {"kink"}, "solver": {"Tsit5", "Dopri5"}, "dtype": {"float64"}},
     ("solver", "SemiImplicitEuler"): {"solve": {"diffeqsolve"}, "field": {"pendulum"}},
     # No step is short enough to make these two stable on a decaying mode.
     ("solver", "ReversibleHeun"): {"field": _NOT_STIFF},

@@ -26,6 +26,7 @@ QUICK = {
         context="scan",
         dtype="float32",
     ),
+    "blends": Program("odeint", "Bosh3", field="kink", path="blends", dtype="float32"),
     "mass action": Program(
         "odeint", field="mass action", route="grad", states="stored", context="vmap"
     ),
