@@ -29,6 +29,7 @@ _SMOOTH_CODE = """jax._src.scipy.special. jax._src.scipy.linalg. jax._src.lax.li
     diffrax._global_interpolation.CubicInterpolation.evaluate
     diffrax._global_interpolation.DenseInterpolation.evaluate
     jaxhess._front. jaxhess._problem. jaxhess._solve. jaxhess._rules."""
+_BINDS_A_SOLVE = "jaxhess._rules.primitive._bind"
 _SOLVERS = "diffrax. optimistix. lineax."
 # Code that works on its caller's behalf.
 _NEUTRAL = """jax. equinox._ equinox.internal. jaxhess._tracing. lineax._norm.
@@ -45,6 +46,9 @@ def origin(eqn: JaxprEqn, outer: str | None) -> str | None:
         function = frame.function_name
         name = f"{_module(frame.file_name)}.{function}"
         in_jax = name.startswith("jax.")
+        if name == _BINDS_A_SOLVE and not eqn.primitive.name.startswith("jaxhess"):
+            # JAX cached it while it ran a solve's rule, and now gives it to another.
+            break
         if _among(name, _SMOOTH_CODE) or (
             in_jax and function in _SMOOTH_IN_JAX.split()
         ):
