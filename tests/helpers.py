@@ -6,6 +6,7 @@ import itertools
 
 import diffrax
 import jax
+import jax.extend.source_info_util
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -175,3 +176,12 @@ def network(y, t, layers):
     for weight, bias in layers[:-1]:
         y = jnp.tanh(weight @ y + bias)
     return layers[-1][0] @ y + layers[-1][1]
+
+
+LENDERS = {"smooth code": jax.nn.softmax, "the user": jnp.sin}
+
+
+def lent_by(lender):
+    """As while JAX evaluates, differentiates or lowers one of its operations."""
+    eqn = jax.make_jaxpr(lambda y: LENDERS[lender](y))(np.ones(2)).eqns[-1]
+    return jax.extend.source_info_util.user_context(eqn.source_info.traceback)

@@ -15,6 +15,7 @@ from .._tracing.host import with_named_errors
 from .._tracing.narrowing import narrowed
 from .._tracing.outermost import outermost_jit
 from .._tracing.programs import Program, stage
+from .._tracing.tracebacks import own_tracebacks
 
 _STOCK = ("builtins", "diffrax", "equinox", "jaxhess", "lineax", "optimistix")
 
@@ -49,7 +50,7 @@ def _under_jit() -> bool:
 
 def stage_field(field: Callable[..., PyTree], *args: PyTree) -> Program:
     """All of a solve that must be traced at every call."""
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), own_tracebacks():
         return stage(field, *args)
 
 

@@ -14,6 +14,7 @@ from .flat import Flat
 from .interpret import apply
 from .sites import Site, find_sites
 from .switches import Hinge, Switch, hinge, switch
+from .tracebacks import own_tracebacks
 from .twins import Twins
 
 FEW_KINKS = 8
@@ -30,6 +31,7 @@ class Reading(NamedTuple):
 class Branches:
     """The sites of F(t, y, params). Some are chosen by a tuple of their indices."""
 
+    @own_tracebacks()
     def __init__(self, field: Traced) -> None:
         self.flat, self._dtypes = Flat(field.jaxpr), field.dtypes
         self.sites = find_sites(self.flat, len(field.dtypes))

@@ -18,6 +18,7 @@ from .fingerprints import Keyed, fingerprint
 from .interpret import opened, operations
 from .powers import may_be_steep, steep
 from .safe_rules import with_safe_rules
+from .tracebacks import faithful_trace, own_tracebacks
 from .vectorise import vectorised
 
 
@@ -66,12 +67,13 @@ class Traced:
         return with_state_first(vectorised(self.jaxpr))
 
 
+@own_tracebacks()
 def trace(
     *calls: tuple[Any, ...], field: bool = True
 ) -> tuple[list[Traced], tuple[Array, ...]]:
     """Trace each (function, *example arguments), and gather what they close over."""
     with jax.default_matmul_precision("highest"):
-        raw = [jax.make_jaxpr(fn, return_shape=True)(*args) for fn, *args in calls]
+        raw = [faithful_trace(*call) for call in calls]
     # The first function is the field. The others hold a solver's rules, which are long.
     rules = Keyed(fingerprint(opened(raw[0][0]), 3), None)
     traces = [(with_safe_rules(traced), shapes) for traced, shapes in raw]

@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from . import powers
 from .interpret import apply
-from .origins import origin
+from .origins import comes_from_jax, origin
 from .taints import Scope, Taint, carry_of, follow, join
 
 # Functions of JAX's that are better understood in one piece.
@@ -129,7 +129,7 @@ def _contents(eqn: JaxprEqn, source: str | None) -> Any:
     match eqn.primitive.name:
         case "jit":
             return None if _is_whole(eqn) else params["jaxpr"]
-        case "custom_jvp_call" if _comes_from_jax(params["call_jaxpr"]):
+        case "custom_jvp_call" if comes_from_jax(params["call_jaxpr"].jaxpr):
             # Anyone else's rule may differ from the derivative on purpose.
             return params["call_jaxpr"] if _is_kinked(eqn, source) else None
         case "closed_call":
@@ -145,13 +145,8 @@ def _contents(eqn: JaxprEqn, source: str | None) -> Any:
 
 def _is_whole(eqn: JaxprEqn) -> bool:
     # `hypot` has been traced again, for the sake of its root.
-    name = eqn.params["name"]
-    return name == "hypot" or (name in _WHOLE and _comes_from_jax(eqn.params["jaxpr"]))
-
-
-def _comes_from_jax(traced: Any) -> bool:
-    file = traced.jaxpr.debug_info.func_filename or ""
-    return file.startswith(jax.__path__[0])
+    name, body = eqn.params["name"], eqn.params["jaxpr"].jaxpr
+    return name == "hypot" or (name in _WHOLE and comes_from_jax(body))
 
 
 def _is_kinked(eqn: JaxprEqn, source: str | None) -> bool:

@@ -16,6 +16,7 @@ from jax.extend.core import (
     jaxprs_in_params,
 )
 
+from .interpret import with_inner
 from .once import made_binding
 from .products import respelt
 from .rows import row, with_row
@@ -42,15 +43,7 @@ def variables(atoms: Iterable[Any]) -> list[Any]:
 
 def with_bodies(change: Callable[[Any], Any], eqn: JaxprEqn) -> JaxprEqn:
     """A loop or a conditional with its jaxprs changed. Any other stays as it is."""
-
-    def changed(x: Any) -> Any:
-        if isinstance(x, tuple):
-            return tuple(map(changed, x))
-        return x.replace(jaxpr=change(x.jaxpr)) if isinstance(x, ClosedJaxpr) else x
-
-    if eqn.primitive.name not in ("while", "cond"):
-        return eqn
-    return eqn.replace(params={name: changed(x) for name, x in eqn.params.items()})
+    return with_inner(change, eqn) if eqn.primitive.name in ("while", "cond") else eqn
 
 
 def _add(

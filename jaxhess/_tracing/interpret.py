@@ -1,10 +1,18 @@
 """Run a traced function, with a say in how each operation is done."""
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from jax.extend import source_info_util
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params, primitives
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    jaxprs_in_params,
+    primitives,
+)
 
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
 """(operation, operands) ↦ outputs."""
@@ -43,6 +51,23 @@ def operations(jaxpr: Any) -> Iterator[JaxprEqn]:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):
             yield from operations(inner)
+
+
+def with_inner(change: Callable[[Any], Any], eqn: JaxprEqn) -> JaxprEqn:
+    """The operation with each of its jaxprs changed: itself, if they all stay."""
+
+    def changed(x: Any) -> Any:
+        if type(x) is tuple:
+            parts = tuple(map(changed, x))
+            return x if all(map(operator.is_, parts, x)) else parts
+        if isinstance(x, ClosedJaxpr):
+            return x if (new := change(x.jaxpr)) is x.jaxpr else x.replace(jaxpr=new)
+        return change(x) if isinstance(x, Jaxpr) else x
+
+    old = tuple(eqn.params.values())
+    if (new := changed(old)) is old:
+        return eqn
+    return eqn.replace(params=dict(zip(eqn.params, new, strict=True)))
 
 
 def apply(eqn: JaxprEqn, operands: Any) -> list[Any]:

@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 
 from .interpret import apply, interpret, opened
 from .origins import origin
+from .tracebacks import faithful_trace
 
 _PICKS = "dynamic_slice", "gather", "slice", "split", "unstack"
 # These may come before a pick. None has a kink, or a rule that jaxhess replaces.
@@ -31,7 +32,7 @@ Owners = dict[Any, Any]
 
 def narrowed(fn: Callable[..., PyTree], *like: PyTree) -> Callable[..., PyTree]:
     """The same function of arguments like these."""
-    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*like)
+    traced, shapes = faithful_trace(fn, *like)
     traced = jax.make_jaxpr(partial(_inlined, traced))(*traced.in_avals)
     jaxpr, consts = opened(traced), list(traced.consts)
     known = jaxpr.invars[: len(consts)]

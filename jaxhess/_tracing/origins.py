@@ -7,6 +7,7 @@ to choose their steps. Those are no kinks of the field.
 import functools
 import sys
 from pathlib import Path
+from typing import Any
 
 from jax.extend.core import JaxprEqn
 
@@ -29,7 +30,6 @@ _SMOOTH_CODE = """jax._src.scipy.special. jax._src.scipy.linalg. jax._src.lax.li
     diffrax._global_interpolation.CubicInterpolation.evaluate
     diffrax._global_interpolation.DenseInterpolation.evaluate
     jaxhess._front. jaxhess._problem. jaxhess._solve. jaxhess._rules."""
-_BINDS_A_SOLVE = "jaxhess._rules.primitive._bind"
 _SOLVERS = "diffrax. optimistix. lineax."
 # Code that works on its caller's behalf.
 _NEUTRAL = """jax. equinox._ equinox.internal. jaxhess._tracing. lineax._norm.
@@ -46,9 +46,6 @@ def origin(eqn: JaxprEqn, outer: str | None) -> str | None:
         function = frame.function_name
         name = f"{_module(frame.file_name)}.{function}"
         in_jax = name.startswith("jax.")
-        if name == _BINDS_A_SOLVE and not eqn.primitive.name.startswith("jaxhess"):
-            # JAX cached it while it ran a solve's rule, and now gives it to another.
-            break
         if _among(name, _SMOOTH_CODE) or (
             in_jax and function in _SMOOTH_IN_JAX.split()
         ):
@@ -60,6 +57,11 @@ def origin(eqn: JaxprEqn, outer: str | None) -> str | None:
         if _among(name, _INTERPOLATIONS):
             kinked = "interp"
     return outer or kinked
+
+
+def comes_from_jax(jaxpr: Any) -> bool:
+    """Whether it was traced from one of JAX's own functions."""
+    return _module(jaxpr.debug_info.func_filename or "").startswith("jax.")
 
 
 def _among(name: str, prefixes: str) -> bool:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optimistix as optx
 import pytest
-from helpers import by_diffrax, by_odeint, every_route
+from helpers import by_diffrax, by_odeint, every_route, lent_by
 from jax.experimental.ode import odeint as jax_odeint
 
 import jaxhess
@@ -49,6 +49,13 @@ UNLOCATED = {
 def test_a_spelling_that_cannot_be_located_is_named(name):
     [message] = kink_warnings(lambda y, t, p: p * y + UNLOCATED[name](y), by_odeint)
     assert f"applies `{name.split(',')[0]}` to" in message
+
+
+@pytest.mark.parametrize("solve", [by_odeint, by_diffrax])
+def test_a_solve_within_a_library_s_derivative_rule_finds_its_kinks(solve):
+    with lent_by("smooth code"):
+        [message] = kink_warnings(lambda y, t, p: p * jnp.sort(p * y), solve)
+    assert "`sort`" in message
 
 
 @every_route

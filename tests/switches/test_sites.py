@@ -5,13 +5,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import LENDERS, assert_close, lent_by
 
 from jaxhess._tracing.branches import branches_of
 from jaxhess._tracing.closures import trace
+from jaxhess._tracing.narrowing import narrowed
 
 GRID, LEVEL = np.linspace(0, 1, 5), np.array(0.4)
 T, Y = np.array(0.3), np.array([0.2, -0.4])
+EMPTY_CACHES = jax.make_user_context(None)
 
 
 def table(index):
@@ -76,3 +78,56 @@ def test_a_site_is_classed_and_its_margins_tell_when_its_mode_ends(name):
     own, rates, held, stale = readings(rng.random(40), rng.normal(size=(40, 2)))
     assert_close(own, rates, 1e-14)
     np.testing.assert_array_equal(stale.margins.min(1) < 0, stale.modes != held)
+
+
+GUARDED = {
+    "softplus": lambda t, y: jax.nn.softplus(y),
+    "sinc": lambda t, y: jnp.sinc(y),
+    "logsumexp": lambda t, y: y * jax.nn.logsumexp(y, where=GRID[:2] < 1),
+}
+
+
+def sites_of(field):
+    [traced], _ = trace((field, T, Y))
+    return [(x.name, x.continuous, x.locatable) for x in branches_of(traced).sites]
+
+
+@pytest.mark.parametrize("lender", LENDERS)
+@pytest.mark.parametrize("when", ["earlier", "meanwhile", "within the field"])
+def test_sites_do_not_depend_on_who_first_called_a_function(when, lender):
+    fields = KINKS | JUMPS | GUARDED | {"nested": lambda t, y: jax.nn.hard_sigmoid(y)}
+    fields["jitted helper"] = jax.jit(lambda t, y: jax.lax.max(y, 0.0))
+    if when == "within the field":
+        # There it is a library's derivative rule, which calls only JAX's functions.
+        del fields["path"], fields["jitted helper"]
+
+    def call_first(field):
+        with lent_by(lender), jax.default_matmul_precision("highest"):
+            jax.make_jaxpr(lambda t, y: field(t, y))(T, Y)
+
+    def found(field):
+        if when == "earlier":
+            call_first(field)
+            return sites_of(field)
+        if when == "meanwhile":
+            with lent_by(lender):
+                return sites_of(field)
+        return sites_of(lambda t, y: call_first(field) or field(t, y))
+
+    for name, field in fields.items():
+        # Any new setting empties JAX's caches for a while, and spares other tests'.
+        with EMPTY_CACHES(object()):
+            expected = sites_of(field)
+        with EMPTY_CACHES(object()):
+            assert found(field) == expected, name
+        assert bool(expected) == (name not in GUARDED)
+
+
+def test_a_narrowed_field_keeps_a_switch_that_smooth_code_called_first():
+    def field(t, y):
+        with lent_by("smooth code"):
+            jnp.where(y > 1, y, 0)
+        return jnp.where(y > jnp.asarray(GRID)[1], y, 0)
+
+    with EMPTY_CACHES(object()):
+        assert sites_of(narrowed(field, T, Y)) == [("where", False, True)]
