@@ -22,21 +22,25 @@ def before_next_stop(problem: Problem, t: Array, goal: Array) -> Float[Array, ""
     if not has_stops(problem):
         return goal
     start = t + problem.stepping.instant(t)
-    fractions = jnp.arange(_SAMPLES + 1, dtype=t.dtype) / _SAMPLES
+    return before_jump(problem, start, goal, start < goal)
+
+
+def before_jump(
+    problem: Problem, start: Array, goal: Array, searching: Bool[Array, ""]
+) -> Float[Array, ""]:
+    """The same in either direction. Unless `searching`, it is the goal."""
+    fractions = jnp.arange(_SAMPLES + 1, dtype=start.dtype) / _SAMPLES
 
     def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, _ = carry
-        ts = jnp.where(fractions == 1, high, low + fractions * (high - low))
+        near, far, _ = carry
+        ts = jnp.where(fractions == 1, far, near + fractions * (far - near))
         modes = _modes(problem, ts)
         changed = (modes != modes[:1]).any(1)
         first = jnp.argmax(changed)
-        new = (
-            jnp.where(changed.any(), ts[first - 1], high),
-            jnp.where(changed.any(), ts[first], high),
-        )
-        return *new, (new[1] - new[0] < high - low) & (new[0] < new[1])
+        new = [jnp.where(changed.any(), ts[i], far) for i in (first - 1, first)]
+        width = abs(new[1] - new[0])
+        return *new, (width > 0) & (width < abs(far - near))
 
-    searching = start < goal
     found = while_any_lane(lambda carry: carry[2], narrow, (start, goal, searching))[0]
     return jnp.where(searching, found, goal)
 
@@ -51,4 +55,5 @@ def after_stop(problem: Problem, t: Array) -> tuple[Float[Array, ""], Bool[Array
 
 def _modes(problem: Problem, ts: Array) -> Float[Array, "times entries"]:
     branches, (y0, params, *_) = branches_of(problem.field), problem.inputs
+    y0 = jax.tree.leaves(y0)[0]
     return jax.vmap(lambda t: branches.read(branches.stops, t, y0, params).modes)(ts)

@@ -34,8 +34,10 @@ from ..._solve.runge_kutta import (
     stage_states,
     stage_times,
 )
+from ..._solve.stops import before_jump
 from ..._solve.tape import Tape
 from ..._solve.tolerances import error_ratio, excusing_jumps, growth, too_short
+from ..._tracing.branches import branches_of
 from ..._tracing.contractions import without_transposes
 from ..._tracing.hoisting import hoist
 from ..._tracing.rows import row
@@ -186,7 +188,7 @@ def stand_in(problem: Problem) -> Tableau:
 def _next_step(
     problem: Problem, flow: Flow, limit: Array
 ) -> tuple[Array, Array, Array]:
-    """Its end, and the times at which the field may be called: off the breaks."""
+    """Its end, and the times at which the field may be called: off any jump."""
     breaks, ts, forwards = problem.stepping.breaks, problem.inputs.ts, limit > flow.t
     above = jnp.where(forwards, breaks > flow.t, breaks >= flow.t)
     low = jnp.max(breaks, where=~above, initial=-jnp.inf)
@@ -197,6 +199,12 @@ def _next_step(
     t1 = jnp.where(dt < remaining, flow.t + jnp.where(forwards, dt, -dt), stop)
     if breaks.size:
         low, high = jnp.nextafter(low, high), jnp.nextafter(high, low)
+    if not problem.stepping.adaptive and branches_of(problem.field).stops:
+        # Across a jump, a fixed step has an error of first order, and not the solve's.
+        instant = problem.stepping.instant(flow.t)
+        begun = flow.t + jnp.where(forwards, instant, -instant)
+        t1 = before_jump(problem, begun, t1, abs(t1 - flow.t) > instant)
+        low, high = jnp.clip(jnp.sort(jnp.stack([begun, t1])), low, high)
     return t1, jnp.maximum(low, ts.min()), jnp.minimum(high, ts.max())
 
 
