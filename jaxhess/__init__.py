@@ -10,6 +10,7 @@ _load, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
 if "jax" in _sys.modules:
     # A new context outdates all that `jit` has cached, even a trace in progress.
     from ._rules import options as _options  # noqa: F401
+    from ._tracing import tracebacks as _tracebacks  # noqa: F401
 
 
 def __getattr__(name: str) -> object:
