@@ -1,6 +1,7 @@
 """diffrax's root finder for implicit stages, made to heed its residual.
 
 It stops at any small change, and a stale matrix makes small changes far from a root.
+And it never stops if it starts at the root, where changes are rounding and do not fall.
 """
 
 import dataclasses
@@ -16,6 +17,8 @@ from jaxtyping import Array, PyTree
 
 # It is wide, so that the steps stay diffrax's wherever those are sound.
 _MARGIN = 10
+# A change of so many units in the last place is rounding.
+_ROUNDING = 100
 
 
 def with_checked_roots(solver: PyTree) -> PyTree:
@@ -52,6 +55,12 @@ class _Chord(diffrax.VeryChord):
             return claimed & (residual > _MARGIN * (1 + removed))
 
         stop, result = super().terminate(fn, y, args, options, state, tags)
+        ulp = jnp.finfo(state.diffsize.dtype).eps * self.norm(
+            jax.tree.map(scaled, y, y)
+        )
+        rests = state.diffsize < jnp.minimum(_ROUNDING * ulp, self.kappa)
+        rests &= state.step >= 2
+        stop, result = stop | rests, optx.RESULTS.where(rests, state.result, result)
         claimed = stop & (result == optx.RESULTS.successful)
         wrong = jax.lax.cond(eqxi.unvmap_any(claimed), stalled, lambda: claimed)
         return stop & ~wrong, result

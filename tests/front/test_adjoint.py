@@ -104,6 +104,22 @@ def test_a_split_field_with_an_implicit_explicit_solver():
     assert_close(jaxhess.hessian(end)(X), jax.hessian(exact)(X), 1e-6)
 
 
+def test_an_implicit_stage_that_starts_at_its_root_has_converged():
+    """With diffrax's own root finder, such a solve can take thousands of steps."""
+    diffusion = 17 * (np.eye(12, k=1) + np.eye(12, k=-1) - 2 * np.eye(12))
+    growth = diffrax.ODETerm(lambda t, y, _: y * (1 - y))
+    changes = {
+        "terms": diffrax.MultiTerm(
+            growth, diffrax.ODETerm(lambda t, y, _: diffusion @ y)
+        ),
+        "y0": jnp.sin(np.pi * np.arange(1, 13) / 13),
+        "stepsize_controller": diffrax.PIDController(1e-8, 1e-8),
+    }
+    found = solve(X, jaxhess.HessianAdjoint(), solver=diffrax.KenCarp4(), **changes)
+    assert found.stats["num_steps"] < 100
+    assert_close(found.ys, solve(X, diffrax.ForwardMode(), **changes).ys, 1e-6)
+
+
 def test_fixed_implicit_steps():
     finder = optx.Newton(rtol=1e-10, atol=1e-10)
     changes = {
