@@ -60,7 +60,7 @@ BLENDED = {
     "elu": jax.nn.elu,
     "selu": jax.nn.selu,
     "leaky_relu": jax.nn.leaky_relu,
-    "soft_sign": jax.nn.soft_sign,
+    "soft sign": lambda z: z / (abs(z) + 1),  # JAX 0.12's own also holds a jump
     "softplus by hand": lambda z: relu(z) + jnp.log1p(jnp.exp(-abs(z))),
     "a guard on the other side": lambda z: where(z > 0, 2 * z, jnp.expm1(-relu(-z))),
     "an infinite bound": lambda z: jnp.clip(z, 0, jnp.inf),
