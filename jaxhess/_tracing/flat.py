@@ -49,8 +49,6 @@ class Flat:
         self.operations: list[Operation] = []
         self.constants: dict[int, Any] = {}
         self.makers: dict[int, Operation] = {}
-        self.places: dict[int, int] = {}
-        """The index of each value's maker."""
         self._numbers = itertools.count(len(jaxpr.invars))
         self._seen: dict[Any, tuple[int, ...]] = {}
         arguments = list(range(len(jaxpr.invars)))
@@ -104,7 +102,6 @@ class Flat:
             outputs = self._seen[key] = tuple(next(self._numbers) for _ in eqn.outvars)
             self.operations.append(Operation(eqn, inputs, outputs, source))
             self.makers.update(dict.fromkeys(outputs, self.operations[-1]))
-            self.places.update(dict.fromkeys(outputs, len(self.operations) - 1))
         return self._seen[key]
 
 

@@ -48,15 +48,14 @@ class Twins:
 
         A guard is a twin within a branch, as the inner `where` of `elu` is.
         """
-        flat, index, path = self._flat, self._sites.index(site), {}
-        numbers = list(flat.operations[site.operation].inputs)
-        guards = {i for i in self._reaching(numbers) if self._together(index, i)}
+        operations, index, path = self._flat.operations, self._sites.index(site), {}
+        needed = set(operations[site.operation].inputs)
+        guards = {i for i in self._reaching(needed) if self._together(index, i)}
         places = {self._sites[i].operation: self._sites[i] for i in guards}
-        while numbers:
-            number = numbers.pop()
-            if guards & self._reaching([number]) and flat.places[number] not in path:
-                path[flat.places[number]] = places.get(flat.places[number])
-                numbers += flat.makers[number].inputs
+        for place, op in reversed(list(enumerate(operations[: site.operation]))):
+            if guards & self._reaching(needed.intersection(op.outputs)):
+                path[place] = places.get(place)
+                needed.update(op.inputs)
         return dict(sorted(path.items()))
 
     def _reaching(self, numbers: Iterable[int]) -> frozenset[int]:
