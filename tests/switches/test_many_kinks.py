@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,9 @@ from helpers import assert_close, by_diffrax, by_odeint, by_replay, by_rk4
 from jax.flatten_util import ravel_pytree
 
 import jaxhess
+from jaxhess._problem.tableaus import tableau_of
 from jaxhess._rules.sites import _crowded
+from jaxhess._solve.blends import blend_of
 from jaxhess._tracing.branches import branches_of
 from jaxhess._tracing.closures import trace
 
@@ -158,6 +161,24 @@ def test_a_layer_of_relus_at_a_loose_tolerance(outer, ts):
 
     found, expected = (jax.jit(outer(jax.grad(f)))(x) for f in (solved, exact))
     assert_close(found, expected, 5e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_crossing_beside_an_earlier_layers_kink_has_its_own_slope(dtype):
+    """Each level is two parabolas, which meet within a sample of a zero."""
+    rng, s = np.random.default_rng(0), np.linspace(0, 1, 33)[:, None]
+    corner, gap = rng.uniform(0.15, 0.85, 200), rng.uniform(-0.02, 0.02, 200)
+    slopes = rng.choice([-1, 1], (2, 200)) * rng.uniform(0.2, 2, (2, 200))
+    height, bend = gap * slopes[0], 0.1
+    levels = height + np.where(s < corner, *slopes) * (s - corner)
+    levels += bend * (s - corner) ** 2 / 2
+    crosses = np.array([[1], [-1]]) * slopes * height > 0
+    masses = (crosses / np.sqrt(slopes**2 - 2 * bend * height)).sum(0)
+    tableau = tableau_of(diffrax.Tsit5(), one_field=True)
+    blend = blend_of(tableau, jnp.asarray(levels, dtype))
+    # A faint corner may pass for curvature, which moves a slope by bend / 32.
+    found = tableau.b @ np.asarray(blend.masses)
+    np.testing.assert_allclose(found, masses, rtol=bend / 32 / 0.2, atol=1e-6)
 
 
 def layer(w, y):
