@@ -1,7 +1,7 @@
 """diffrax's root finder for implicit stages, made to heed its residual.
 
 It stops at any small change, and a stale matrix makes small changes far from a root.
-And it never stops if it starts at the root, where changes are rounding and do not fall.
+And it can fail if it starts at the root, where changes are rounding and do not fall.
 """
 
 import dataclasses

@@ -14,14 +14,14 @@ from .._tracing.blending import Blend
 from .._tracing.contractions import combine
 from .batches import while_any_lane
 
-Levels = Float[Array, "samples hinges"]
+Samples = Float[Array, "samples hinges"]
 Intervals = Int[Array, " hinges"]
 """For each hinge, the sample at which one of its intervals starts."""
 
 _MOST_MOMENTS = 3
 
 
-def blend_of(tableau: Tableau, levels: Levels) -> Blend:
+def blend_of(tableau: Tableau, levels: Samples) -> Blend:
     """At the stages, from levels at equal intervals between the step's two ends."""
     # The tableau must integrate the product of two such polynomials exactly.
     count = min(int(tableau.error_order + 1) // 2, _MOST_MOMENTS)
@@ -51,7 +51,7 @@ def _at_stages(c: np.ndarray, moments: Float[Array, "count hinges"]) -> Array:
     return combine(jnp.asarray(weights[..., None], moments.dtype), moments[:, None])
 
 
-def _may_cross(levels: Levels) -> Bool[Array, "intervals hinges"]:
+def _may_cross(levels: Samples) -> Bool[Array, "intervals hinges"]:
     """Where the sign changes, or the level turns within reach of zero."""
     rises = jnp.pad(jnp.diff(levels, axis=0), ((1, 1), (0, 0)))
     before, after, z0, z1 = rises[:-2], rises[2:], levels[:-1], levels[1:]
@@ -61,7 +61,7 @@ def _may_cross(levels: Levels) -> Bool[Array, "intervals hinges"]:
 
 
 def _moments(
-    levels: Levels, index: Intervals, count: int
+    levels: Samples, index: Intervals, count: int
 ) -> Float[Array, "2 count hinges"]:
     """Those of H(z) and of δ(z) that come of the zeros in these intervals."""
     spacing, dtype = 1 / (len(levels) - 1), levels.dtype
@@ -75,7 +75,7 @@ def _moments(
     return jnp.array([[x[0] + x[1] for x in kind] for kind in (slopes, masses)])
 
 
-def _with_corner(levels: Levels, index: Intervals) -> tuple[Array, Levels, Array]:
+def _with_corner(levels: Samples, index: Intervals) -> tuple[Array, Samples, Array]:
     """The interval's share before its corner, its three levels, and z″ on both sides.
 
     An earlier layer's kink gives a level a corner, and a slope across that is neither
@@ -93,7 +93,7 @@ def _with_corner(levels: Levels, index: Intervals) -> tuple[Array, Levels, Array
     return share, jnp.stack([z0, z0 + jnp.where(found, rise, 0), z1]), bend
 
 
-def _zeros_between(zs: Levels, bend: Array) -> tuple[Array, Array]:
+def _zeros_between(zs: Samples, bend: Array) -> tuple[Array, Array]:
     """Where a parabola between two samples is zero, and Σ 1/|its slope| there."""
     z0, rise = zs[:-1], jnp.diff(zs, axis=0)
     square, vertex = (rise - bend / 2) ** 2 - 2 * bend * z0, 0.5 - rise / bend

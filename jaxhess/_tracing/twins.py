@@ -51,6 +51,8 @@ class Twins:
         operations, index, path = self._flat.operations, self._sites.index(site), {}
         needed = set(operations[site.operation].inputs)
         guards = {i for i in self._reaching(needed) if self._together(index, i)}
+        if not guards:
+            return {}
         places = {self._sites[i].operation: self._sites[i] for i in guards}
         for place, op in reversed(list(enumerate(operations[: site.operation]))):
             if guards & self._reaching(needed.intersection(op.outputs)):

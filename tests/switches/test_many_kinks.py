@@ -63,7 +63,8 @@ BLENDED = {
     "elu": jax.nn.elu,
     "selu": jax.nn.selu,
     "leaky_relu": jax.nn.leaky_relu,
-    "soft sign": lambda z: z / (abs(z) + 1),  # JAX 0.12's own also holds a jump
+    "soft_sign": jax.nn.soft_sign,
+    "soft sign by hand": lambda z: z / (abs(z) + 1),
     "softplus by hand": lambda z: relu(z) + jnp.log1p(jnp.exp(-abs(z))),
     "a guard on the other side": lambda z: where(z > 0, 2 * z, jnp.expm1(-relu(-z))),
     "an infinite bound": lambda z: jnp.clip(z, 0, jnp.inf),
@@ -81,6 +82,8 @@ LOCATED = {
 @pytest.mark.parametrize("name", BLENDED | LOCATED)
 def test_which_hinges_can_be_blended(name):
     field = (BLENDED | LOCATED)[name]
+    if name == "soft_sign" and "= sign " in str(jax.make_jaxpr(field)(1.0)):
+        pytest.xfail("This JAX's soft_sign holds a jump, so its kink is located.")
     [traced], _ = trace((lambda t, y: field(y), np.array(0.0), np.ones(3)))
     branches = branches_of(traced)
     expected = range(len(branches.sites)) if name in BLENDED else ()
