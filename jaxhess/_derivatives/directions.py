@@ -93,13 +93,15 @@ def times(
     directions: Float[Array, "*batch size"], matrix: Float[Array, "size results"]
 ) -> Float[Array, "*batch results"]:
     """A dense Hessian asks for coordinate directions, which only pick out rows."""
-    first = jnp.argmax(directions != 0, -1, keepdims=True)
-    others = jnp.expand_dims(jnp.arange(len(matrix)), range(first.ndim - 1)) != first
-    return jax.lax.cond(
-        (others & (directions != 0)).any(),
-        lambda: directions @ matrix,
-        lambda: jnp.take_along_axis(directions, first, -1) * matrix[first[..., 0]],
+    rows = jax.lax.collapse(directions, 0, -1)
+    first = jnp.argmax(rows != 0, 1, keepdims=True)
+    others = jnp.arange(len(matrix))[None] != first
+    products = jax.lax.cond(
+        (others & (rows != 0)).any(),
+        lambda: rows @ matrix,
+        lambda: jnp.take_along_axis(rows, first, 1) * matrix[first[:, 0]],
     )
+    return products.reshape(*directions.shape[:-1], matrix.shape[1])
 
 
 def contract(matrix: PyTree, vector: PyTree) -> Array | int:

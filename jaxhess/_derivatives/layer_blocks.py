@@ -23,6 +23,7 @@ from .._problem.problem import Field
 from .._tracing.dense_layers import find_layers, with_shifted_outputs
 from .._tracing.jacobian import jacobian
 from .._tracing.nonzeros import nonzeros
+from .._tracing.once import once
 
 # Writing an entry to memory and reading it back costs about so many multiplications.
 _MEMORY_COST = 90
@@ -157,7 +158,9 @@ class Layers:
             a, x = slice(*ends[row : row + 2]), weighted[row]
             pairs, bends = _outer(x, xs[column]), lams_u[column][:, a]
             if self.owners[row]:
-                bends = _over_nodes(_outer(x, bends[:, 0]), xs[column]).mT[:, :, None]
+                bends = _over_nodes(_outer(x, once(bends[:, 0])), xs[column]).mT[
+                    :, :, None
+                ]
             elif row == column:
                 bends = _over_nodes(_triangle(pairs), _triangle(bends))
             else:
@@ -175,8 +178,6 @@ class Layers:
 
         def block(row: int, column: int) -> Array:
             shape, owners = (groups[row].size, groups[column].size), self.owners[row]
-            if row > column:
-                return jnp.zeros(shape, self.dtype)
             found = terms[row, column]
             if owners:
                 pairs = zip(found, owners, strict=False)
@@ -189,10 +190,14 @@ class Layers:
                 return bends.reshape(shape) / 2
             return (bends + found[1].transpose(0, 2, 3, 1)).reshape(shape)
 
-        every, order = range(len(groups)), np.argsort(np.concatenate(groups, None))
-        blocks = jnp.block([[block(row, column) for column in every] for row in every])
-        rows = jnp.concatenate([jax.lax.collapse(x, 0, 2) for x in rows])
-        half = (blocks[:, order] + rows)[order]
+        def strip(row: int) -> Array:
+            upper = jnp.hstack([block(row, j) for j in range(row, len(groups))])
+            places = order - (self.size - upper.shape[1])
+            bends = jnp.where(places[None] >= 0, upper[:, np.maximum(places, 0)], 0)
+            return jax.lax.collapse(rows[row], 0, 2) + bends
+
+        order = np.argsort(np.concatenate(groups, None))
+        half = once(jnp.vstack(list(map(strip, range(len(groups)))))[order])
         return half + half.T
 
 

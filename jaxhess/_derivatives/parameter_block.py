@@ -160,8 +160,10 @@ class LayerSum:
         request, free = self.request, self.layers.free
         batch = batch_shape(request.like, request.rank)
         zeros = jax.tree.map(lambda x: jnp.zeros(batch + x.shape, x.dtype), free)
+        # Unless they wait for the matrix, XLA holds all the directions during the pass.
+        late = partial(jnp.where, jnp.isnan(matrix[0, 0]), jnp.nan)
         directions = per_lane(partial(pack, dtype=matrix.dtype), request.rank)(
-            add(zeros, request.directions.params)
+            jax.tree.map(late, add(zeros, request.directions.params))
         )
         products = Inputs(None, unpack(times(directions, matrix), free))
         return products.pick(request.like)

@@ -151,7 +151,8 @@ def test_a_thousand_weights_in_chunks_of_one_seven_and_all():
         compiled = jax.jit(hessian).lower(x).compile()
         assert_close(compiled(x), expected, 1e-5)
         memory.append(compiled.memory_analysis().temp_size_in_bytes)
-    assert memory[0] < memory[1] < memory[2] / 2
+    matrix = 8 * x.size**2
+    assert memory[0] < memory[1] < 1.5 * matrix < memory[2] < 3 * matrix
 
 
 def test_a_batch_does_not_cost_a_matrix_for_each_trajectory():
