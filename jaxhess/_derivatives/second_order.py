@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import pack, size_of
+from .._problem.flatten import add, pack, select, size_of
 from .._problem.problem import Inputs, Problem
 from .._problem.tableaus import Tableau
 from .._solve.batches import batch_shape, per_lane, spread
@@ -33,22 +33,28 @@ from .sensitivities import parameter_slopes
 from .stages import costate_step, tangent_step
 
 Stack = Float[Array, "stages dim columns"]
+Seeds = tuple[StageSeeds, StageSeeds | None]
+"""Those of the cotangents, and of the curvature."""
 
 
 def hessian_products(
-    problem: Problem, tape: Tape, cotangents: Array, request: Request
+    problem: Problem,
+    tape: Tape,
+    cotangents: Array,
+    request: Request,
+    curvature: Float[Array, "*lanes outputs dim dim"] | None = None,
 ) -> Inputs:
-    """∇²Ψ times the request's directions."""
+    """∇²Ψ times the request's directions. With a `curvature` L, ∇²Ψ + Σₖ SₖᵀLₖSₖ."""
     rank, marks = request.rank, request.marks
     sides = jax.tree.map(lambda _: True, (request.directions, request.like))
     path = Path(problem, tape, [], False, sides)
-    shape = batch_shape((path, cotangents), rank)
+    shape = batch_shape((path, cotangents, curvature), rank)
     assert problem.tableau is not None
     summer = choose_sum(problem, shape, problem.tableau.b.size, request)
     group = -(-summer.lot // (max(math.prod(shape), 1) * problem.tableau.b.size))
 
     def cross(window: Window, carry: PyTree) -> PyTree:
-        seeds = per_lane(stage_seeds, rank)(path, cotangents, window)
+        seeds = per_lane(_seeds, rank)(path, cotangents, curvature, window)
 
         def take_group(i: Array, carry: PyTree) -> PyTree:
             back = partial(
@@ -61,13 +67,14 @@ def hessian_products(
         groups = -(-window.length.max() // group)
         return jax.lax.fori_loop(0, groups, take_group, carry)
 
-    def begin(path: Path, cotangents: Array) -> PyTree:
-        sigma, size = unstepped(path, cotangents), size_of(path.problem.free(marks))
-        return sigma, *(
-            jnp.zeros((sigma.size, n), sigma.dtype) for n in (sigma.size, size)
-        )
+    def begin(path: Path, cotangents: Array, curvature: Array | None) -> PyTree:
+        sigma, h_yy = unstepped(path, (cotangents, curvature))
+        sizes = sigma.size, size_of(path.problem.free(marks))
+        zero, h_ytheta = (jnp.zeros((sigma.size, n), sigma.dtype) for n in sizes)
+        return sigma, add(zero, h_yy), h_ytheta
 
-    start = spread(per_lane(begin, rank)(path, cotangents), shape), summer.zero()
+    ahead = per_lane(begin, rank)(path, cotangents, curvature)
+    start = spread(ahead, shape), summer.zero()
     ((_, *blocks), total), status, t = backwards(path, rank, cross, start)
     products = request.with_state_blocks(problem, blocks, summer.finish(total))
     return report(
@@ -75,17 +82,27 @@ def hessian_products(
     )
 
 
+def _seeds(
+    path: Path, cotangents: Array, curvature: Array | None, window: Window
+) -> Seeds:
+    first = stage_seeds(path, cotangents, window)
+    if curvature is None:
+        return first, None
+    return first, stage_seeds(path, jax.lax.collapse(curvature, 1), window, pairs=True)
+
+
 def _steps_back(
     marks: PyTree,
     done: Array,
     path: Path,
     window: Window,
-    seeds: StageSeeds,
+    seeds: Seeds,
     ahead: PyTree,
 ) -> tuple[PyTree, Nodes]:
     def step_back(ahead: PyTree, index: Array) -> tuple[PyTree, Nodes]:
-        stages = stages_of(path, window, seeds, index)
-        return _step_back(path.problem, marks, ahead, *stages)
+        stages = stages_of(path, window, seeds[0], index)
+        pairs = seeds[1] and select(index >= 0, seeds[1].of(index), 0)
+        return _step_back(path.problem, marks, ahead, *stages, pairs)
 
     ahead, nodes = jax.lax.scan(step_back, ahead, window.length - 1 - done)
     return ahead, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), nodes)
@@ -99,6 +116,7 @@ def _step_back(
     ts: PyTree,
     ys: Array,
     seeds: Array,
+    pairs: Array | None,
 ) -> tuple[PyTree, Nodes]:
     """σ, h_yy and h_yθ before a step, and its stages' share of h_θθ."""
     tableau, free, (sigma, h_yy, h_ytheta) = problem.tableau, problem.free(marks), ahead
@@ -123,14 +141,19 @@ def _step_back(
     f_yy, f_ytheta, f_theta = jax.vmap(without_transposes(bend))(ts, ys, h * kappas)
     sources = jnp.concatenate([f_theta, f_ytheta, h_ytheta[None]])
     h_yy, rows = _through_identity(
-        partial(_transport, tableau, f_y, f_yy, h_yy), sources
+        partial(_transport, tableau, f_y, f_yy, h_yy, pairs), sources
     )
     nodes = Nodes(jnp.full(len(ys), h), ts, ys, kappas, rows[:-1])
     return (sigma, h_yy, rows[-1]), nodes
 
 
 def _transport(
-    tableau: Tableau, f_y: Stack, f_yy: Stack, h_yy: Array, sources: Stack
+    tableau: Tableau,
+    f_y: Stack,
+    f_yy: Stack,
+    h_yy: Array,
+    pairs: Array | None,
+    sources: Stack,
 ) -> tuple[Array, Stack]:
     """h_yy before the step; and, linear in the sources, each ρᵢ and then h_yθ.
 
@@ -148,7 +171,12 @@ def _transport(
     start = jnp.eye(*padded.shape[1:], dtype=h_yy.dtype)
     zs = tangent_step(tableau, push, start, (f_y, f_theta))
     rs = jax.vmap(matmul)(jnp.concatenate([f_yy, h_yy[None]]), zs) / 2 + mixed
-    rhos, _ = costate_step(tableau, pull, rs[-1], jnp.zeros_like(rs), (f_y, rs[:-1]))
+    seeds = jnp.zeros_like(rs)
+    if pairs is not None:
+        ks = jnp.concatenate([jax.vmap(push)((f_y, f_theta), zs[:-1]), start[None]])
+        pairs = pairs.reshape(len(ks), len(ks), dim, dim)
+        seeds = jnp.einsum("ijab,jbc->iac", pairs, ks) / 2
+    rhos, _ = costate_step(tableau, pull, rs[-1], seeds, (f_y, rs[:-1]))
     rhos, half = rhos[:-1], rhos[-1]
     flat_rhos, flat_sources = (jax.lax.collapse(x, 0, 2) for x in (rhos, f_theta))
     h_ytheta = half[:, dim:] + matmul(flat_rhos[:, :dim].T, flat_sources[:, dim:])

@@ -61,7 +61,10 @@ class StageSeeds(NamedTuple):
         return combine(*_shares(self.steps == step, self.weights, self.cotangents))
 
 
-def stage_seeds(path: Path, cotangents: PyTree, window: Window) -> StageSeeds:
+def stage_seeds(
+    path: Path, cotangents: PyTree, window: Window, pairs: bool = False
+) -> StageSeeds:
+    """For `pairs` of stages, the cotangents are each output's flattened curvature."""
     problem, room = path.problem, len(window.steps.span.times)
     assert problem.tableau is not None
     ts, cotangents, table = problem.inputs.ts[1:], joined(cotangents), None
@@ -69,6 +72,8 @@ def stage_seeds(path: Path, cotangents: PyTree, window: Window) -> StageSeeds:
     t0, t1 = window.take(index).span.times.T
     weights = jax.vmap(problem.tableau.weights)((ts - t0) / (t1 - t0))
     weights = jnp.pad(weights, ((0, 0), (0, 1)), constant_values=1)
+    if pairs:
+        weights = jax.vmap(jnp.kron)(weights, weights)
     if ts.size > _FEW_OUTPUTS:
         shares = jnp.multiply(*_shares(held, weights, cotangents))
         table = jax.ops.segment_sum(shares, index, room, True)

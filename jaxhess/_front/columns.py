@@ -11,8 +11,10 @@ from jax.extend.core import jaxprs_in_params
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Inexact, PyTree
 
+from .._rules.folding import folded
 from .._rules.options import Method
 from .._solve.batches import in_chunks
+from .._tracing.inlining import needed
 from .differences import central_difference
 from .meshes import by_columns, on_each_device, replicated
 
@@ -41,7 +43,7 @@ def derivatives(
     _refuse_if_too_large(x.size**2)
     if sharding is not None:
         x = replicated(x, sharding)
-    jacobian = jax.jacrev(fun, has_aux=True, holomorphic=holomorphic)
+    jacobian = partial(_jacobian, fun, holomorphic)
     if method in ("bp2", "stacked"):
         slopes, pull, aux = jax.vjp(jacobian, x, has_aux=True)
         rows = jnp.eye(len(slopes), dtype=x.dtype)
@@ -55,12 +57,22 @@ def derivatives(
         column = partial(central_difference, lambda x: jacobian(x)[0], x, slopes)
     else:
         slopes, column, aux = jax.linearize(jacobian, x, has_aux=True)
+        column = folded(column, x, chunk_size or x.size)
     _refuse_if_too_large(slopes.size * x.size)
     columns = partial(chunked_columns, jax.jit(column), x, chunk_size, slopes.size)
     if sharding is None:
         return aux, slopes, _symmetrised(columns(jnp.arange(x.size)))
     hessian = _symmetrised(on_each_device(columns, x.size, sharding))
     return aux, slopes, by_columns(hessian, sharding)
+
+
+def _jacobian(fun: Flat, holomorphic: bool, x: Array) -> tuple[Array, PyTree]:
+    """`jax.jacrev`, with no batch axis for one output, so that its solves can fold."""
+    value, pull, aux = jax.vjp(fun, x, has_aux=True)
+    check_dtypes = jax.jacrev(lambda _: value, holomorphic=holomorphic)
+    jax.eval_shape(check_dtypes, x)
+    rows = jnp.eye(value.size, dtype=value.dtype)
+    return pull(rows[0])[0][None] if value.size == 1 else jax.vmap(pull)(rows)[0], aux
 
 
 def _symmetrised(columns: Inexact[Array, "inputs outputs inputs"]) -> Array:
@@ -91,9 +103,9 @@ def chunked_columns(
 
 
 def _largest(jaxpr: Any) -> int:
-    """The number of entries in a jaxpr's largest intermediate."""
+    """The number of entries in the largest intermediate that a jaxpr needs."""
     sizes = [1]
-    for eqn in jaxpr.eqns:
+    for eqn in needed(jaxpr.eqns, jaxpr.outvars):
         sizes += [math.prod(getattr(var.aval, "shape", ())) for var in eqn.outvars]
         sizes += [_largest(inner) for inner in jaxprs_in_params(eqn.params)]
     return max(sizes)

@@ -40,6 +40,8 @@ _BUDGET = 2**21
 _FEW, _FEW_IN_ALL = 96, 2048
 # A Hessian has the sensitivities anyway, so its gradient takes so many times more.
 _IN_A_HESSIAN = 32
+# From here on, the loss's curvature takes less memory in the steps than S would.
+_FOLDS_FROM = 1
 
 
 def evaluate(form: Form) -> PyTree:
@@ -85,6 +87,27 @@ def has_own_sweep(form: Form) -> bool:
 def evaluate_with_gradient(form: Form, cotangents: Array) -> PyTree:
     """Such a form plus the gradient for other cotangents, which joins its pass."""
     return _costate(with_crossings(form), [cotangents, form.slots[0]], form.like)
+
+
+def takes_curvature(form: Form, directions: int) -> bool:
+    """Whether such a form is instead a Hessian pass that the loss's curvature can join.
+
+    A step then has a block for each pair of stages, in place of an output's S.
+    """
+    tableau, dim = form.problem.tableau, form.tape.ys.shape[-1]
+    if tableau is None or tableau.gamma or form.problem.states == "reverse":
+        return False
+    pairs = (tableau.b.size + 1) ** 2
+    parameters = size_of(unbatched(form.like.params, form.rank))
+    pays = parameters >= _FOLDS_FROM * pairs * dim and _dense_pays(form, directions)
+    return pays and not with_crossings(form).problem.crossings.located
+
+
+def evaluate_with_curvature(form: Form, curvature: Array) -> PyTree:
+    """Such a form plus SᵀL S v, for the blocks of L."""
+    form, axis = with_crossings(form), widest_axis(form, form.slots[0], curvature)[0]
+    request = Request(form.directions[0], form.like, form.rank, axis)
+    return hessian_products(form.problem, form.tape, form.slots[0], request, curvature)
 
 
 def _costate(form: Form, cotangents: list[Array], like: Inputs) -> Inputs:

@@ -95,6 +95,22 @@ def split(form: Form) -> tuple[list[Array], Layout]:
     return operands, Layout(tree, result, tuple(shapes))
 
 
+def with_batch_axis(
+    operands: Any, axes: Any, layout: Layout
+) -> tuple[list[Array], Layout]:
+    """For a batching rule. The form's own operands are the last."""
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    operands = [
+        jnp.expand_dims(x, 0) if i is None else jnp.moveaxis(x, i, 0) for x, i in pairs
+    ]
+    form = layout.fill(operands[-layout.operands.num_leaves :])
+    like = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), form.like
+    )
+    return operands, split(form.with_slot(form.open, like, rank=form.rank + 1))[1]
+
+
 def widest_axis(form: Form, *fixed: PyTree) -> tuple[int | None, int]:
     """The longest batch axis that the solve and `fixed` share and no result sums."""
     shared = batch_shape((form.problem, form.tape, fixed), form.rank)

@@ -1,6 +1,6 @@
 """A primitive for terms that are cheaper to evaluate together.
 
-Under any transformation it falls apart, so only the terms need rules of their own.
+Under autodiff it falls apart, so only the terms need rules of their own.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,10 @@ from jaxtyping import Array
 
 from .._problem.flatten import shapes_of
 from .._tracing.host import waited_for
-from .form import Layout, without_zeros
+from .form import Layout, with_batch_axis, without_zeros
 
 Sum = Callable[..., list[Array]]
-"""(*operands, layout) ↦ arrays of the layout's shapes."""
+"""(*operands, layout) ↦ arrays of the layout's shapes. All have its batch axes."""
 
 _fused_p = Primitive("jaxhess_fused")
 _fused_p.multiple_results = True
@@ -57,8 +57,9 @@ def _transpose(cotangents: Any, *operands: Any, **params: Any) -> list[Any]:
     return jax.linear_transpose(paired_outputs, shapes_of(wanted))(cotangents)[0]
 
 
-def _batch(operands: Any, axes: Any, *, apart: Sum, layout: Layout, **_: Sum) -> Any:
-    outputs = jax.vmap(partial(apart, layout=layout), tuple(axes))(*operands)
+def _batch(operands: Any, axes: Any, *, layout: Layout, **sums: Sum) -> Any:
+    operands, layout = with_batch_axis(operands, axes, layout)
+    outputs = _fused_p.bind(*operands, layout=layout, **sums)
     return outputs, [0] * len(outputs)
 
 

@@ -19,15 +19,21 @@ from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import shapes_of
 from .._problem.problem import Problem
-from .._solve.batches import fit
+from .._solve.batches import batch_shape, fit
 from .._solve.contacts import warn_of_contacts
 from .._solve.failures import report_steepness
 from .._solve.sunken import warn_if_leaned_on, warn_if_sunken
 from .._solve.tape import Tape, until_sliding
 from .._tracing.host import waited_for
 from .._tracing.kernels import in_kernels
-from .evaluate import evaluate, evaluate_with_gradient, has_own_sweep
-from .form import Form, Layout, split, without_zeros
+from .evaluate import (
+    evaluate,
+    evaluate_with_curvature,
+    evaluate_with_gradient,
+    has_own_sweep,
+    takes_curvature,
+)
+from .form import Form, Layout, split, widest_axis, with_batch_axis, without_zeros
 from .fusion import fused
 from .options import Options, current
 from .salvage import despite_failures
@@ -87,7 +93,45 @@ def _product_apart(change: Array, *operands: Array, layout: Layout) -> list[Arra
 
 @partial(jax.jit, static_argnames="layout")
 def _product_together(change: Array, *operands: Array, layout: Layout) -> list[Array]:
-    return _guarded(evaluate_with_gradient, layout.fill(operands), change)
+    if not has_own_sweep(form := layout.fill(operands)):
+        return _product_apart(change, *operands, layout=layout)
+    return _guarded(evaluate_with_gradient, form, change)
+
+
+def is_tangent(eqn: Any) -> bool:
+    if eqn.primitive is not _form_p:
+        return False
+    form = eqn.params["layout"].fill(eqn.invars)
+    return (form.order, form.open) == (1, 0)
+
+
+def is_product(eqn: Any) -> bool:
+    return eqn.params.get("together") is _product_together
+
+
+def _curved_apart(curvature: Array, *operands: Array, layout: Layout) -> list[Array]:
+    """Such a product, whose change is each output's `curvature` times its tangent."""
+    form = layout.fill(operands)
+    lanes = batch_shape(form, form.rank)
+    like = jax.ShapeDtypeStruct(lanes + form.tape.ys.shape[-2:], curvature.dtype)
+    tangent = _bind(dataclasses.replace(form, slots=(like, *form.directions), open=0))
+    change = (curvature * tangent[..., None, :]).sum(-1)
+    return _product_apart(change, *operands, layout=layout)
+
+
+@partial(jax.jit, static_argnames="layout")
+def _curved_together(curvature: Array, *operands: Array, layout: Layout) -> list[Array]:
+    form = layout.fill(operands)
+    if not takes_curvature(form, widest_axis(form, form.slots[0], curvature)[1]):
+        return _curved_apart(curvature, *operands, layout=layout)
+    # For the checks, a change that is never zero where the curvature counts.
+    sizes = abs(form.tape.ys)[..., None, :] + jnp.finfo(curvature.dtype).tiny ** 0.5
+    change = jnp.where(curvature == 0, 0, abs(curvature) * sizes).sum(-1)
+    passes = lambda form, _: evaluate_with_curvature(form, curvature)  # noqa: E731
+    return _guarded(passes, form, change)
+
+
+product_with_curvature = partial(fused, _curved_apart, _curved_together)
 
 
 def _sum(forms: list[Form]) -> list[Array]:
@@ -137,20 +181,8 @@ def _transpose(cotangents: Any, *operands: Any, layout: Layout) -> list[Any]:
 
 
 def _batch(operands: Any, axes: Any, *, layout: Layout) -> tuple[Any, Any]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    form = layout.fill(
-        [
-            jnp.expand_dims(x, 0) if i is None else jnp.moveaxis(x, i, 0)
-            for x, i in pairs
-        ]
-    )
-    like = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), form.like
-    )
-    outputs = jax.tree.leaves(
-        _bind(form.with_slot(form.open, like, rank=form.rank + 1))
-    )
+    operands, layout = with_batch_axis(operands, axes, layout)
+    outputs = _form_p.bind(*operands, layout=layout)
     return outputs, [0] * len(outputs)
 
 

@@ -29,12 +29,17 @@ def inlined(jaxpr: Any) -> Any:
     """It must not be differentiated, since it has lost its custom rules."""
     eqns: list[JaxprEqn] = []
     results = _add(eqns, {}, jaxpr, [*jaxpr.constvars, *jaxpr.invars])
+    kept = [with_bodies(inlined, made_binding(eqn)) for eqn in needed(eqns, results)]
+    return jaxpr.replace(eqns=kept, outvars=results)
+
+
+def needed(eqns: list[JaxprEqn], results: list[Any]) -> list[JaxprEqn]:
     wanted, kept = set(variables(results)), []
     for eqn in reversed(eqns):
         if eqn.effects or not wanted.isdisjoint(eqn.outvars):
             wanted.update(variables(eqn.invars))
-            kept.append(with_bodies(inlined, made_binding(eqn)))
-    return jaxpr.replace(eqns=kept[::-1], outvars=results)
+            kept.append(eqn)
+    return kept[::-1]
 
 
 def variables(atoms: Iterable[Any]) -> list[Any]:

@@ -1,11 +1,14 @@
 """A single Hessian-vector product takes both its terms in one costate pass."""
 
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 from helpers import MIXED_X, assert_close, by_replay, by_rk4, mixed_loss
+
+from jaxhess._rules import primitive
 
 V = np.array([0.3, -2, 1, 0.5, -0.7])
 
@@ -22,16 +25,24 @@ def product(solve, x, v):
             lambda f: lambda x, v: jax.vmap(f, (None, 0))(x, v[None] * x[:2, None]),
             False,
         ),
+        (
+            lambda f: (
+                lambda x, v: jax.vmap(f)(x[None] * x[:2, None], v[None] * x[:2, None])
+            ),
+            True,
+        ),
         (lambda f: lambda x, v: jax.jvp(f, (x, v), (v, x))[1], True),
         (lambda f: lambda x, v: jax.linear_transpose(partial(f, x), v)(x)[0], False),
     ],
-    ids=["alone", "vmap", "jvp", "transpose"],
+    ids=["alone", "many directions", "many solves", "jvp", "transpose"],
 )
-def test_a_product_and_its_transformations(transform, is_fused):
-    ours = jax.jit(transform(partial(product, by_replay))).trace(MIXED_X, V)
-    assert ("_product_together" in ours.lower().as_text()) == is_fused
-    expected = jax.jit(transform(partial(product, by_rk4)))(MIXED_X, V)
-    assert_close(ours.lower().compile()(MIXED_X, V), expected)
+def test_a_product_and_its_transformations(monkeypatch, transform, is_fused):
+    shared = mock.Mock(wraps=primitive.evaluate_with_gradient)
+    monkeypatch.setattr(primitive, "evaluate_with_gradient", shared)
+    primitive._product_together.clear_cache()
+    ours = jax.jit(transform(partial(product, by_replay)))(MIXED_X, V)
+    assert shared.called == is_fused
+    assert_close(ours, jax.jit(transform(partial(product, by_rk4)))(MIXED_X, V))
 
 
 def test_either_term_may_dwarf_the_other():

@@ -203,6 +203,10 @@ RULES = {
         "_derivatives.seeds.seeds", _COSTATE | {"solver": _OWN_STEPS}
     ),
     "the Hessian's transport": Rule("_derivatives.second_order._transport", _DENSE),
+    "the loss's curvature": Rule(
+        "_rules.folding._changes",
+        _EXPLICIT | {"route": {"auto"}, "free": {"parameters"}, "context": {"vmap"}},
+    ),
     "the parameter block": Rule("_derivatives.parameter_block.potential", _DENSE),
     "the dense layers' block": Rule(
         "_derivatives.layer_blocks._over_nodes",

@@ -143,6 +143,11 @@ TURNS += [
     _PLAIN | {"route": "grad", "states": "reverse"},
     _PLAIN | {"route": "bp2", "free": "times too"},
 ]
+_FOLDING = _PLAIN | {"free": "parameters", "path": "short tape"}
+TURNS += [
+    _FOLDING | {"context": "vmap", "mishap": "failed members"},
+    _FOLDING | {"context": "vmap outside", "controller": "StepTo", "field": "network"},
+]
 # Of `make sweep`.
 DRAWS = len(TURNS) * DRAWS_PER_PROGRAM
 

@@ -54,7 +54,11 @@ ROUTES = {
 }
 
 # The problems are small, so the limits in jaxhess's modules are moved to meet them.
-_BACKWARDS = {"_rules.evaluate._FEW": 0, "_tracing.slopes._FEW_COLUMNS": 0}
+_BACKWARDS = {
+    "_rules.evaluate._FEW": 0,
+    "_rules.evaluate._FOLDS_FROM": 0,
+    "_tracing.slopes._FEW_COLUMNS": 0,
+}
 _LAYERS = _BACKWARDS | {"_derivatives.layer_blocks.Layers.pay": True}
 PATHS = {
     "by size": {},
