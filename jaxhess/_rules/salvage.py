@@ -81,9 +81,11 @@ def _cut_lane(
     (y0, _, ts, _), mesh, failed = problem.inputs, tape.mesh, tape.status != OK
     kept = arrived & ~idle
     last, y_last = row((ts, jnp.vstack([y0, tape.ys])), kept.sum())
-    # Where it is on record, the step that holds the last output stays whole.
+    # The step that holds the last output stays whole. Sliding may make it an early one.
     taken = jnp.arange(mesh.ends.size, dtype=mesh.steps.dtype) < mesh.steps
     end = jnp.min(mesh.ends, where=taken & (mesh.ends >= last), initial=jnp.inf)
+    start, stop = tape.last_read  # pyright: ignore[reportGeneralTypeIssues]
+    end = jnp.where((start < last) & (last <= stop), stop, end)
     end = jnp.where(idle | (end == jnp.inf), last, end)
 
     # An empty window is read only in its first row.

@@ -58,6 +58,8 @@ class Tape(NamedTuple):
     reached: Float[Array, ""]
     status: Status
     contacts: Contacts | None
+    last_read: Float[Array, "2"] | None
+    """With `throw=False`, the times of the last step that gave a finite output."""
 
     def arrived(self, problem: Problem) -> Array:
         reached = problem.inputs.ts[1:] <= self.reached
@@ -93,7 +95,7 @@ def _solve(
         return watch(run, taken), *taken[1:]
 
     def cross(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        run, window, checkpoints, ends, ys, gaps, contacts = carry
+        run, window, checkpoints, ends, ys, gaps, contacts, read = carry
         checkpoints = push(checkpoints, run._replace(watched=None))
         after, window = fill(advance, run, window, end)
         ends = _with_ends(ends, window, after.steps)
@@ -107,7 +109,8 @@ def _solve(
         gaps = in_kernels(partial(shadow, problem, window, after, *gaps), apart=True)
         after = after._replace(status=_diagnosed(problem, after, contacts))
         ys = write_outputs(problem, scheme, window, ys)
-        return after, window, checkpoints, ends, ys, gaps, contacts
+        read = None if problem.throw else _last_read(problem, window, ys, read)
+        return after, window, checkpoints, ends, ys, gaps, contacts, read
 
     advance, run = jax.jit(advance), begin(problem, scheme)
     checkpoints = first_checkpoint(run)
@@ -116,8 +119,9 @@ def _solve(
     ends = jnp.zeros(_MESH_SLOTS + len(window.steps.span.times), problem.dtype)
     ys = _no_outputs(problem, run.y)
     gaps = jnp.zeros_like(run.y), jnp.zeros_like(ys)
-    start = run, window, checkpoints, ends, ys, gaps, no_contacts(problem, levels)
-    run, window, checkpoints, ends, ys, (gap, doubt), contacts = while_any_lane(
+    read = None if problem.throw else jnp.stack([run.t, run.t])
+    start = run, window, checkpoints, ends, ys, gaps, no_contacts(problem, levels), read
+    run, window, checkpoints, ends, ys, (gap, doubt), contacts, read = while_any_lane(
         lambda carry: running(carry[0], end), cross, start
     )
     halted = run.status == HALTED
@@ -125,7 +129,8 @@ def _solve(
     doubt = in_kernels(lambda: jnp.where(beyond, abs(gap)[None], doubt), apart=True)
     run = run._replace(status=jnp.where(halted, OK, run.status))
     mesh = Mesh(ends[:_MESH_SLOTS], run.steps)
-    return Tape(ys, doubt, mesh, window, checkpoints, run.t, run.status, contacts), run
+    outcome = run.t, run.status, contacts, read
+    return Tape(ys, doubt, mesh, window, checkpoints, *outcome), run
 
 
 def reported(problem: Problem, tape: Tape) -> Tape:
@@ -211,6 +216,14 @@ def _activations(problem: Problem) -> int:
 def _with_ends(ends: Array, window: Window, steps: Array) -> Array:
     new = window.steps.span.times[:, 1]
     return jax.lax.dynamic_update_slice_in_dim(ends, new, steps - window.length, 0)
+
+
+def _last_read(problem: Problem, window: Window, ys: Array, before: Array) -> Array:
+    ts = problem.inputs.ts
+    held = window.holds(problem, ts[1:]) & jnp.isfinite(ys).all(1)
+    last = jnp.max(ts[1:], where=held, initial=ts[0])
+    times = window.take(window.locate(problem, last[None])).span.times[0]
+    return jnp.where(held.any(), times, before)
 
 
 def _no_outputs(problem: Problem, y0: PyTree) -> PyTree:

@@ -116,3 +116,23 @@ def test_dense_output_of_failed_members(controller, wrap):
     ts, mask = np.tile(TS[1:], (5, 1)), REACHED[:, 1:]
     found = jax.jit(jax.grad(lambda k: masked(dense, k, STARTS, ts, mask)))(1.0)
     assert_close(found, expected(STARTS, ts, mask)[0], 1e-6)
+
+
+def test_the_last_output_keeps_its_whole_step_after_a_thousand_steps():
+    """Midpoint's interpolant gives away a step that is cut short."""
+
+    def middle(adjoint, t1, k):
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(
+                lambda t, y, _: jnp.where(t < 1200, jnp.cos(k * t), np.nan)
+            ),
+            *(diffrax.Midpoint(), 0.0, t1, 1.0, 0.0),
+            saveat=diffrax.SaveAt(ts=jnp.array([1100.25, t1])),
+            adjoint=adjoint,
+            throw=False,
+        )
+        return solution.ys[0]
+
+    found = jax.grad(functools.partial(middle, jaxhess.HessianAdjoint(), 1300.0))
+    stock = jax.jacfwd(functools.partial(middle, diffrax.ForwardMode(), 1101.0))
+    assert_close(jax.jit(found)(0.7), jax.jit(stock)(0.7), 1e-10)
