@@ -127,8 +127,7 @@ def _curved_together(curvature: Array, *operands: Array, layout: Layout) -> list
     # For the checks, a change that is never zero where the curvature counts.
     sizes = abs(form.tape.ys)[..., None, :] + jnp.finfo(curvature.dtype).tiny ** 0.5
     change = jnp.where(curvature == 0, 0, abs(curvature) * sizes).sum(-1)
-    passes = lambda form, _: evaluate_with_curvature(form, curvature)  # noqa: E731
-    return _guarded(passes, form, change)
+    return _guarded(lambda f, _: evaluate_with_curvature(f, curvature), form, change)
 
 
 product_with_curvature = partial(fused, _curved_apart, _curved_together)

@@ -148,18 +148,17 @@ def test_a_batch_of_losses_of_one_solve_and_a_solve_of_no_length():
 def test_a_failure_counts_only_where_the_loss_curves():
     """y = 1/(1 − t Σx) ends at t = 1. The cotangents are zero, and only L is not."""
 
-    def loss(x, weight):
-        ys = by_odeint(lambda y, t: x.sum() * y**2, 1.0, [0, 0.5, 2], throw=False)
-        misses = jnp.nan_to_num(ys[1]), ys[2]
-        square = jax.custom_jvp(lambda y: 0 * y)
-        square.defjvp(lambda y, dy: (0 * y[0], _flat(y[0]) * dy[0]))
-        return square(misses[0]) + weight * square(misses[1])
-
     @jax.custom_jvp
-    def _flat(y):
+    def miss(y):
+        """y less itself, held fixed. Spelt that way, it would be NaN where y is."""
         return jnp.zeros_like(y)
 
-    _flat.defjvp(lambda y, dy: (_flat(y[0]), dy[0]))
+    miss.defjvp(lambda y, dy: (miss(*y), *dy))
+
+    def loss(x, weight):
+        ys = by_odeint(lambda y, t: x.sum() * y**2, 1.0, [0, 0.5, 2], throw=False)
+        return (miss(ys[1]) ** 2 + weight * miss(ys[2]) ** 2) / 2
+
     assert folds(partial(loss, weight=0.0), RATES)
     hessian = jax.jit(jaxhess.hessian(loss))
     assert_close(hessian(RATES, 0.0), np.full((2, 2), 4.0))

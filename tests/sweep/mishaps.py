@@ -29,7 +29,8 @@ def failed_members(program, call):
 
 
 def unreached_output(program, call):
-    return none(program, _breaking(call, call.plain_times[3:].mean())).at[4].set(0)
+    ys = none(program, _breaking(call, call.plain_times[3:].mean()))
+    return jnp.concatenate([ys[:4], jnp.zeros_like(ys[4:])])
 
 
 def padded_times(program, call):

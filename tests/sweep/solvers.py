@@ -258,9 +258,10 @@ def diffeqsolve(program, call, term=None, **options):
         saveat=saveat,
         **options,
     )
-    blank = jnp.zeros((times.size, *call.y0.shape), call.y0.dtype)
-    saved = saving.read(solution, times)[: len(saving.rows)]
-    return blank.at[jnp.array(saving.rows)].set(saved)
+    # A scatter would keep the loss's curvature from folding.
+    saved = dict(zip(saving.rows, saving.read(solution, times), strict=False))
+    blank = jnp.zeros(call.y0.shape, call.y0.dtype)
+    return jnp.stack([saved.get(row, blank) for row in range(times.size)])
 
 
 def _led_in(call, stepper, **options):
