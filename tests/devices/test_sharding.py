@@ -71,7 +71,8 @@ def test_under_shard_map_only_results_are_exchanged():
         check_vma=False,
     )
     hessian, exchanges = run(jaxhess.hessian(total), x, spread(Y0S, sharding))
-    assert_close(hessian, on_one_device(), 1e-12)
+    # Neither of these folds the loss's curvature, so they agree to rounding.
+    assert_close(hessian, jax.jit(jax.hessian(loss))(x, Y0S), 1e-12)
     assert len(exchanges) <= 2
 
 
