@@ -38,6 +38,11 @@ _ALTERNATIVES = table(
     ("sqrt hypot", "`jnp.abs`"),
     ("copysign", "`jnp.abs` or `jnp.sign`"),
     ("arctan2", "`%` to wrap an angle"),
+    (
+        "arctan",
+        "`jnp.arcsin(a / jnp.hypot(a, b))` in place of `arctan(a / b)`, if b > 0",
+    ),
+    ("arcsin/arccos", "a rounded wave, like `jnp.arcsin(0.99 * jnp.sin(x))`"),
     ("max min sort", "`jnp.logaddexp` or `jax.nn.logsumexp`"),
     ("clip sign hard_tanh", "`jnp.tanh`"),
     ("interp", "`diffrax.CubicInterpolation`"),

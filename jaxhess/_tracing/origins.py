@@ -29,7 +29,12 @@ _SMOOTH_CODE = """jax._src.scipy.special. jax._src.scipy.linalg. jax._src.lax.li
     flax.linen.normalization. flax.nnx.nn.normalization.
     diffrax._global_interpolation.CubicInterpolation.evaluate
     diffrax._global_interpolation.DenseInterpolation.evaluate
+    jaxhess._tracing.angles._smooth_
     jaxhess._front. jaxhess._problem. jaxhess._solve. jaxhess._rules."""
+_RESPELT = {
+    "jaxhess._tracing.angles._triangle": "arcsin/arccos",
+    "jaxhess._tracing.angles._arctangent": "arctan",
+}
 _SOLVERS = "diffrax. optimistix. lineax."
 # Code that works on its caller's behalf.
 _NEUTRAL = """jax. equinox._ equinox.internal. jaxhess._tracing. lineax._norm.
@@ -50,6 +55,8 @@ def origin(eqn: JaxprEqn, outer: str | None) -> str | None:
             in_jax and function in _SMOOTH_IN_JAX.split()
         ):
             return SMOOTH
+        if name in _RESPELT:
+            return _RESPELT[name]
         if not _among(name, _NEUTRAL):
             return SMOOTH if _among(name, _SOLVERS) else kinked
         if in_jax and function in _KINKED.split():

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
+from .angles import respellings
 from .interpret import apply, interpret
 from .powers import may_be_steep, power, square_root
 from .reverse_only import with_forward_mode
@@ -16,16 +17,24 @@ _CONTROL = ("jit", "scan", "while", "cond", "closed_call", "remat2", "checkpoint
 
 
 def with_safe_rules(traced: Any) -> Any:
-    """The result of `jax.make_jaxpr`, with the same values."""
+    """The result of `jax.make_jaxpr`, with the same values to rounding."""
     if not _needs_mending(traced.jaxpr):
         return traced
-    return jax.make_jaxpr(lambda *xs: interpret(traced, list(xs), _rule, False))(
+    respelt, known = respellings(traced.jaxpr), {}
+
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        known.update(zip(map(id, eqn.invars), operands, strict=True))
+        if eqn.outvars and eqn.outvars[0] in respelt:
+            return [respelt[eqn.outvars[0]](lambda var: known[id(var)])]
+        return _rule(eqn, operands)
+
+    return jax.make_jaxpr(lambda *xs: interpret(traced, list(xs), rule, False))(
         *traced.in_avals
     )
 
 
 def _needs_mending(jaxpr: Any) -> bool:
-    return any(map(_is_unsafe, jaxpr.eqns))
+    return any(map(_is_unsafe, jaxpr.eqns)) or bool(respellings(jaxpr))
 
 
 def _is_unsafe(eqn: Any) -> bool:

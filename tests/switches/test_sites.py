@@ -37,6 +37,8 @@ KINKS = {
     "excess by where": lambda t, y: jnp.where(y > LEVEL, 3 * (y - LEVEL) ** 2, 0),
     "abs by sign": lambda t, y: y * jnp.sign(y),
     "relu by mask": lambda t, y: y * (y > 0).astype(float),
+    "triangle wave": lambda t, y: jnp.arcsin(jnp.sin(y / LEVEL)),
+    "triangle by cosine": lambda t, y: jnp.arccos(-jnp.cos(y + t)),
 }
 JUMPS = {
     "where": lambda t, y: jnp.where(y > LEVEL, y, 0),
@@ -52,6 +54,8 @@ JUMPS = {
         0, 2, lambda i, x: x + jnp.where(t > table(i), 1, 0.0), y
     ),
     "interp with a cliff": lambda t, y: jnp.interp(y, GRID, GRID, left=3.0),
+    "sawtooth": lambda t, y: jnp.arctan(LEVEL * jnp.tan(y)),
+    "heading": lambda t, y: jnp.arctan(t - 200 * (y / y[0]) / LEVEL),
     "slope of max": slopes_of(lambda y: jnp.maximum(y, 0)),
     "slope of interp": slopes_of(lambda y: jnp.interp(y, GRID, GRID**2)),
 }
@@ -85,6 +89,10 @@ GUARDED = {
     "sinc": lambda t, y: jnp.sinc(y),
     "logsumexp": lambda t, y: y * jax.nn.logsumexp(y, where=GRID[:2] < 1),
 }
+GUARDED["rounded wave"] = lambda t, y: jnp.arcsin(0.99 * jnp.sin(y))
+GUARDED["angles with no pole"] = lambda t, y: sum(
+    jnp.arctan(t / x) for x in (LEVEL, 1 + 2 * y**2, jnp.hypot(t, y), jnp.exp(y))
+)
 
 
 def sites_of(field):
