@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Float
@@ -46,7 +47,7 @@ def respellings(jaxpr: Any) -> dict[Any, Callable[[Read], Array]]:
         if name != "atan" and (wave := _wave(operand, makers)):
             found[eqn.outvars[0]] = partial(_triangle, eqn, wave)
         if name == "atan" and len(poles := _poles(operand, makers, _DEPTH)) == 1:
-            found[eqn.outvars[0]] = partial(_arctangent, eqn, *poles)
+            found[eqn.outvars[0]] = partial(_arctangent, *poles)
     return {x: fn for x, fn in found.items() if x.aval.dtype.kind == "f"}
 
 
@@ -91,7 +92,7 @@ def _may_cross(var: Any, makers: dict[Any, Any]) -> bool:
 
 def _is_positive(var: Any, makers: dict[Any, Any], depth: int) -> bool:
     if isinstance(var, Literal):
-        return var.aval.dtype.kind == "f" and bool(var.val >= 0)
+        return np.isrealobj(var.val) and bool(var.val >= 0)
     name, eqn = _maker(var, makers)
     if name in ("add", "mul") and depth:
         return all(_is_positive(x, makers, depth - 1) for x in eqn.invars)
@@ -107,7 +108,7 @@ def _triangle(eqn: JaxprEqn, wave: JaxprEqn, read: Read) -> Float[Array, "..."]:
 
 
 @own_tracebacks()
-def _arctangent(eqn: JaxprEqn, path: Path, read: Read) -> Float[Array, "..."]:
+def _arctangent(path: Path, read: Read) -> Float[Array, "..."]:
     (pole, _), *rest = path
     operands = [read(x) for x in pole.invars]
     is_tangent = pole.primitive.name == "tan"
@@ -118,7 +119,7 @@ def _arctangent(eqn: JaxprEqn, path: Path, read: Read) -> Float[Array, "..."]:
         operands[position] = top
         [top] = apply(step, operands)
     negative = lax.lt(bottom, lax.full_like(bottom, 0))
-    side = 1 - 2 * lax.convert_element_type(negative, eqn.outvars[0].aval.dtype)
+    side = 1 - 2 * lax.convert_element_type(negative, bottom.dtype)
     return _smooth_arctangent(*jnp.broadcast_arrays(top, bottom, side))
 
 

@@ -21,6 +21,8 @@ _STEPWISE = """lt le gt ge sign floor ceil round convert_element_type floor_divi
     searchsorted argmax argmin"""
 # The solve does not stop at each knot of a table with more.
 _FEW_KNOTS = 16
+# How many operations may lie between a root and its square.
+_DEPTH = 6
 
 
 class Choice(NamedTuple):
@@ -84,7 +86,7 @@ def find_sites(flat: Flat, parameters: int) -> list[Site]:
             operands[choice.position] = test
         _name_comparisons(op, operands, sites)
         outputs = through(op.eqn, operands, Scope(op.origin))
-        found = _sites_of(flat, index, operands, outputs, choice)
+        found = _sites_of(flat, index, operands, outputs, choice, taints)
         reached = frozenset(_Reached(len(sites) + i) for i in range(len(found)))
         stepwise = bool(found) and op.name in _STEPWISE.split()
         weights = _weights(op, operands)
@@ -115,6 +117,7 @@ def _sites_of(
     operands: list[Taint],
     outputs: list[Taint],
     choice: Choice | None,
+    taints: dict[int, Taint],
 ) -> list[Site]:
     op, given = flat.operations[index], join(*operands)
     if not given.moves:
@@ -123,7 +126,7 @@ def _sites_of(
     site = Site(op.origin or "where", index, size, given.marks, continuous=True)
     if choice:
         return [site._replace(is_hinge=True, choice=choice)]
-    if _is_hidden_abs(flat, op):
+    if _is_hidden_abs(flat, op, taints):
         name = "hypot" if op.name == "hypot" else "sqrt"
         return [site._replace(name=name, locatable=False)]
     names = sorted(x for x in join(*outputs).kinks if isinstance(x, str))
@@ -208,8 +211,8 @@ def _name_comparisons(op: Operation, operands: list[Taint], sites: list[Site]) -
             sites[mark.site] = sites[mark.site]._replace(name=name)
 
 
-def _is_hidden_abs(flat: Flat, op: Operation) -> bool:
-    """Whether it is the root of one square."""
+def _is_hidden_abs(flat: Flat, op: Operation, taints: dict[int, Taint]) -> bool:
+    """Whether it is the root of one square, or of a multiple of one."""
     if op.name == "hypot":
         return any(not np.any(flat.constants.get(x, 1)) for x in op.inputs)
     if op.name not in ("square_root", "power"):
@@ -218,18 +221,28 @@ def _is_hidden_abs(flat: Flat, op: Operation) -> bool:
         flat.constants.get(copied(flat, op.inputs[1]), 0) >= 1
     ):
         return False
-    inner = flat.makers.get(copied(flat, op.inputs[0]))
-    while inner and inner.name in ("reduce_sum", "squeeze", "reshape", "real"):
-        if inner.eqn.invars[0].aval.size != inner.eqn.outvars[0].aval.size:
-            return False
-        inner = flat.makers.get(copied(flat, inner.inputs[0]))
-    if inner is None:
+    return _has_square_factor(flat, op.inputs[0], taints, _DEPTH)
+
+
+def _has_square_factor(
+    flat: Flat, number: int, taints: dict[int, Taint], depth: int
+) -> bool:
+    number = copied(flat, number)
+    op = flat.makers.get(number)
+    if not (op and depth and taints[number].moves):
         return False
-    if inner.name == "dot_general" and inner.eqn.invars[0].aval.size != 1:
+    is_product = op.name in ("square", "mul", "dot_general")
+    if op.name in ("reduce_sum", "dot_general") and op.eqn.invars[0].aval.size != (
+        1 if is_product else op.eqn.outvars[0].aval.size
+    ):
         return False
-    twice = len({copied(flat, x) for x in inner.inputs}) == 1
-    squares = inner.name == "integer_pow" and inner.eqn.params["y"] == 2
-    return squares or (twice and inner.name in ("square", "mul", "dot_general"))
+    if op.name == "integer_pow":
+        return op.eqn.params["y"] > 0 and op.eqn.params["y"] % 2 == 0
+    if is_product and len({copied(flat, x) for x in op.inputs}) == 1:
+        return True
+    passes_on = op.name in ("div", "reduce_sum", "squeeze", "reshape", "real")
+    factors = op.inputs[: 2 if is_product else passes_on]
+    return any(_has_square_factor(flat, x, taints, depth - 1) for x in factors)
 
 
 def _is_stop(flat: Flat, site: Site, has_table: bool) -> bool:

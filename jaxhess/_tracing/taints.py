@@ -100,7 +100,8 @@ def _plain(eqn: JaxprEqn, operands: list[Taint], scope: Scope) -> Taint:
     if indexes and TIME in join(*operands[1:]).marks:
         return join(joined, Taint(marks=frozenset([LOOKUP])))
     if name == "select_n" and operands[0].kinks:
-        choice = _switch(operands[0], "where", origin(eqn, scope.origin))
+        # Smooth code's own tests are no kinks, so this is its caller's, as in a mask.
+        choice = _switch(operands[0], "where", None)
         return join(choice, *operands[1:])
     if name in ("eq", "ne", "is_finite") and not joined.kinks:
         return joined._replace(moves=False)

@@ -37,6 +37,7 @@ def kink_warnings(field, solve=in_fixed_steps, derivative=jax.hessian):
 UNLOCATED = {
     "copysign": lambda y: y * jnp.copysign(1.0, y),
     "sqrt": lambda y: jnp.sqrt(y**2),
+    "sqrt, of a multiple": lambda y: (3 * y**2 / (2 + y)) ** 0.5,
     "hypot": lambda y: jnp.hypot(y, 0.0),
     "sqrt, in a norm": lambda y: jnp.linalg.norm(y[:1]),
     "max, in a pool": lambda y: eqx.nn.MaxPool1d(2)(y[None])[0, 0],
@@ -168,6 +169,7 @@ SMOOTH = {
     "CubicInterpolation": spline,
     "scan": lambda y, t, p: jax.lax.fori_loop(0, 2, lambda _, y: pulsed(y, t), p * y),
     "checkpoint": lambda y, t, p: jax.checkpoint(pulsed)(p * y, t),
+    "root of a parameter's square": lambda y, t, p: jnp.sqrt(p**2 * (2 + y)),
     "power": lambda y, t, p: (1 + y**2) ** p + (2 + y) ** 1.5,
 }
 

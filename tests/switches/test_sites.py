@@ -54,6 +54,7 @@ JUMPS = {
         0, 2, lambda i, x: x + jnp.where(t > table(i), 1, 0.0), y
     ),
     "interp with a cliff": lambda t, y: jnp.interp(y, GRID, GRID, left=3.0),
+    "mask in smooth code": lambda t, y: jax.nn.softmax(y, where=y > -4 * t),
     "sawtooth": lambda t, y: jnp.arctan(LEVEL * jnp.tan(y)),
     "heading": lambda t, y: jnp.arctan(t - 200 * (y / y[0]) / LEVEL),
     "slope of max": slopes_of(lambda y: jnp.maximum(y, 0)),
