@@ -6,6 +6,7 @@ zero. So it is made `steep` instead: finite, and plain to see in any result that
 does enter.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,9 @@ from jax.extend.core import Literal
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+ROOTS = "power", "square_root", "cube_root"
+"""The names of the functions below that take the place of JAX's."""
+
 
 def steep(dtype: DTypeLike) -> float:
     return min(float(jnp.finfo(dtype).max) ** 0.8, 1e140)
@@ -22,7 +26,7 @@ def steep(dtype: DTypeLike) -> float:
 
 def may_be_steep(eqn: Any) -> bool:
     """Whether this is a real power that is finite at zero."""
-    if eqn.primitive.name not in ("pow", "sqrt"):
+    if eqn.primitive.name not in ("pow", "sqrt", "cbrt"):
         return False
     has_pole = isinstance(eqn.invars[-1], Literal) and eqn.invars[-1].val < 0
     return jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating) and not has_pole
@@ -38,6 +42,11 @@ def square_root(x: Array) -> Array:
     return jax.lax.sqrt(x)
 
 
+@jax.custom_jvp
+def cube_root(x: Array) -> Array:
+    return jax.lax.cbrt(x)
+
+
 def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, p), (dx, dp), terms = primals, tangents, []
     result = power(x, p)
@@ -51,11 +60,14 @@ def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return result, sum(terms[1:], terms[0])
 
 
-@square_root.defjvp
-def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    root = square_root(*primals)
-    slope = 0.5 / jnp.where(root == 0, 1, root)
+def _root_jvp(
+    root_of: Any, degree: int, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    root = root_of(*primals)
+    slope = (1 / degree) / jnp.where(root == 0, 1, root) ** (degree - 1)
     return root, jnp.where(root == 0, steep(root.dtype), slope) * tangents[0]
 
 
+square_root.defjvp(partial(_root_jvp, square_root, 2))
+cube_root.defjvp(partial(_root_jvp, cube_root, 3))
 power.defjvp(_power_jvp, symbolic_zeros=True)

@@ -9,7 +9,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
 from .angles import respellings
 from .interpret import apply, interpret
-from .powers import may_be_steep, power, square_root
+from .powers import cube_root, may_be_steep, power, square_root
 from .reverse_only import with_forward_mode
 
 # Operations whose inner jaxprs are differentiated.
@@ -39,7 +39,7 @@ def _needs_mending(jaxpr: Any) -> bool:
 
 def _is_unsafe(eqn: Any) -> bool:
     match eqn.primitive.name:
-        case "pow" | "sqrt":
+        case "pow" | "sqrt" | "cbrt":
             return may_be_steep(eqn)
         case "pure_callback":
             return eqn.params["vmap_method"] is None
@@ -55,6 +55,8 @@ def _rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     match eqn.primitive.name:
         case "sqrt":
             return [square_root(*operands)]
+        case "cbrt":
+            return [cube_root(*operands)]
         case "pow":
             dtype = jax.typeof(operands[0]).dtype
             return [power(*(jnp.asarray(x, dtype) for x in operands))]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .continuity import agree, copied, sides
 from .flat import Flat, Operation
+from .powers import ROOTS
 from .switches import COMPARISONS, EXTREMES, HINGES, ROUNDINGS
 from .taints import LOOKUP, PARAMETER, TIME, Scope, Taint, join, through
 
@@ -215,7 +216,7 @@ def _is_hidden_abs(flat: Flat, op: Operation, taints: dict[int, Taint]) -> bool:
     """Whether it is the root of one square, or of a multiple of one."""
     if op.name == "hypot":
         return any(not np.any(flat.constants.get(x, 1)) for x in op.inputs)
-    if op.name not in ("square_root", "power"):
+    if op.name not in ROOTS:
         return False
     if op.name == "power" and np.all(
         flat.constants.get(copied(flat, op.inputs[1]), 0) >= 1

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from .continuity import meet_at
 from .flat import Flat, Operation
+from .powers import ROOTS
 from .sites import LAYERS, Site
 from .switches import COMPARISONS, HINGES
 
@@ -33,7 +34,7 @@ class Twins:
         hinges = {i for i, site in enumerate(self._sites) if site.is_hinge}
         others = set(range(len(self._sites))) - hinges
         for op in self._flat.operations:
-            if op.name in ("power", "square_root"):
+            if op.name in ROOTS:
                 others |= self._reaching(op.inputs[:1])
         for i in hinges:
             inner = self._reaching(self._test(i).inputs)

@@ -223,3 +223,14 @@ def test_an_infinite_slope_in_y0_counts_only_where_it_is_needed():
     assert_close(slopes(np.array([[0.0, 6], [0, 12]])), np.array([1.0, 2]), 1e-5)
     with pytest.raises(Exception, match="derivative is infinite"):
         slopes(np.eye(2)).block_until_ready()
+
+
+def test_a_cube_root_from_zero():
+    def loss(k):
+        def field(y, t):
+            return jnp.stack([k, jnp.cbrt(y[0]) ** 4])
+
+        return by_odeint(field, jnp.zeros(2), TS)[-1, 1]
+
+    exact = jax.hessian(lambda k: 3 / 7 * jnp.cbrt(k) ** 4)(-0.8)
+    assert_close(jax.jit(jax.hessian(loss))(-0.8), exact, 1e-6)
