@@ -9,6 +9,7 @@ import jax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
+from .._tracing.refs import without_refs
 from .._tracing.safe_rules import with_safe_rules
 
 
@@ -22,7 +23,7 @@ def with_safe_fields(terms: PyTree, t: Array, y: PyTree, args: PyTree) -> PyTree
         if not is_ode(node):
             return node
         traced = jax.make_jaxpr(lambda t, y: node.vf(t, y, args))(t, y)
-        if with_safe_rules(traced) is traced:
+        if with_safe_rules(without_refs(traced)) is traced:
             return node
         return eqx.tree_at(lambda x: x.vector_field, node, replace_fn=_SafeField)
 
@@ -37,7 +38,9 @@ class _SafeField(eqx.Module):
     def __call__(self, t: Array, y: PyTree, args: PyTree) -> PyTree:
         tracer = jax.make_jaxpr(lambda t, y: self.field(t, y, args), return_shape=True)
         traced, like = tracer(t, y)
-        rates = jaxpr_as_fun(with_safe_rules(traced))(*jax.tree.leaves((t, y)))
+        rates = jaxpr_as_fun(with_safe_rules(without_refs(traced)))(
+            *jax.tree.leaves((t, y))
+        )
         return jax.tree.structure(like).unflatten(rates)
 
     def __getattr__(self, name: str) -> Any:

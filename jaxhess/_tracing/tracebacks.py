@@ -17,6 +17,7 @@ from jax.extend import source_info_util
 
 from .interpret import with_inner
 from .origins import comes_from_jax, origin
+from .refs import without_refs
 
 # Not loops: those of JAX's solvers run a jaxpr of the user's, with its own tracebacks.
 _CACHED = "jit", "custom_jvp fun", "cond", "switch"
@@ -38,9 +39,9 @@ def own_tracebacks() -> Iterator[None]:
 
 @own_tracebacks()
 def faithful_trace(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
-    """The jaxpr, in which each operation has a traceback of its own, and its shapes."""
+    """A pure jaxpr whose operations have their own tracebacks, and its shapes."""
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    return traced.replace(jaxpr=_mended(traced.jaxpr)), shapes
+    return without_refs(traced.replace(jaxpr=_mended(traced.jaxpr))), shapes
 
 
 def _mended(jaxpr: Any) -> Any:
