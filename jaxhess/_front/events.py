@@ -25,9 +25,14 @@ from .._tracing.lasting import with_lasting_rule
 from .._tracing.programs import Program
 from .._tracing.sites import STATE
 from .caching import stage_field
+from .step_log import warn_if_differentiated
 
 _GIVEN = "terms solver t0 t1 dt0 saveat stepsize_controller max_steps"
 _HIGHEST_ORDER = 4
+_LEAPS = (
+    "jaxhess: an event's condition jumps across zero, so derivatives do not follow the "
+    "event's time, and may be wrong. Use a continuous condition, like `y - threshold`."
+)
 # Through these fractions of a step goes only one polynomial of an interpolant's degree.
 NODES = (1 - np.cos(np.pi * (np.arange(8) + 0.5) / 8)) / 2
 
@@ -48,6 +53,8 @@ class Ending(NamedTuple):
     """Whether that is a condition's root, and not just the end of a step."""
     anchor: tuple[Float[Array, ""], Float[Array, " dim"]]
     """The point whose derivatives at a fixed time lead to those of the end."""
+    leaps: Bool[Array, ""]
+    """Whether the condition jumps across zero there."""
 
 
 class Conditions(eqx.Module):
@@ -121,7 +128,7 @@ def ending(
     """`step` is the run's last. Nothing here is differentiated."""
     real = np.array(list(map(_is_real, conditions.first.values)))
     is_root = (fired & real).any() & conditions.has_roots
-    end = Ending(fired, run.t, run.y, is_root, (run.t, run.y))
+    end = Ending(fired, run.t, run.y, is_root, (run.t, run.y), jnp.asarray(False))
     if not conditions.has_roots:
         return end
 
@@ -135,7 +142,8 @@ def ending(
         t = _root(distance, conditions.root_finder, step.span.times[0], run.t)
         y = interpolant(t)
         anchor = _anchor(problem, partial(conditions.level, fired), step, t, y)
-        return select(is_root, Ending(fired, t, y, is_root, anchor), end)
+        leaps = _leaps(distance, t, problem.stepping.instant(t), step.span.times)
+        return select(is_root, Ending(fired, t, y, is_root, anchor, leaps), end)
 
     return jax.lax.cond(eqxi.unvmap_any(is_root), at_root, lambda: end)
 
@@ -155,6 +163,14 @@ def _root(fn: Callable[..., Array], finder: Any, lower: Array, upper: Array) -> 
     turns = jnp.where(eqxi.unvmap_any(~found), jnp.finfo(upper.dtype).nmant, 0)
     bisected = jax.lax.fori_loop(0, turns, halve, (lower, upper))[1]
     return jnp.where(found, root.value, bisected)
+
+
+def _leaps(fn: Callable[..., Array], t: Array, instant: Array, span: Array) -> Array:
+    """Whether it changes more in the instant about t than its slope accounts for."""
+    ts = jnp.append(span, jnp.stack([t - instant, t + instant]))
+    values, slopes = jax.jvp(jax.vmap(fn), (ts,), (jnp.ones_like(ts),))
+    whole, sudden = abs(values[1::2] - values[::2])
+    return sudden > whole / 100 + 10 * instant * abs(slopes[2:]).sum()
 
 
 def moved_end(
@@ -180,6 +196,8 @@ def moved_end(
         return settled(partial(problem.rate, t), y, t - problem.inputs.ts[0])
 
     if conditions.has_roots:
+        inputs = y, eqx.filter(conditions.program, eqx.is_inexact_array)
+        y, _ = warn_if_differentiated(_LEAPS, inputs, end.leaps)
         t, y = jax.lax.cond(end.is_root, at_root, lambda: (t, y))
     if any(conditions.steady):
         y = jax.lax.cond(

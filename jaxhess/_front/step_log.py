@@ -130,17 +130,17 @@ def retaken(
     return memory, jax.lax.collapse(dense, 0, 2)[:size]
 
 
-def warn_if_differentiated(message: str, x: Array, matters: Array) -> Array:
+def warn_if_differentiated(message: str, x: PyTree, matters: Array) -> PyTree:
     return with_lasting_rule(partial(_watched, message), x, matters)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _watched(message: str, x: Array, matters: Array) -> Array:
+def _watched(message: str, x: PyTree, matters: Array) -> PyTree:
     return x
 
 
 @_watched.defjvp
-def _warn(message: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _warn(message: str, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     warn_if(primals[1], message)
     return primals[0], tangents[0]
 

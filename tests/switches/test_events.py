@@ -153,3 +153,13 @@ def test_a_fifth_derivative_of_an_end_is_refused_in_a_scan_too():
     assert_close(jax.jit(loss)(1.0), np.sin(1.0))
     with pytest.raises(NotImplementedError, match="up to order 4"):
         jax.eval_shape(jax.grad(loss), 1.0)
+
+
+def test_a_condition_that_jumps_across_zero_warns_in_a_derivative():
+    def time(level):
+        event = diffrax.Event(lambda t, y, args, **_: jnp.sign(y - level), NEWTON)
+        return solve(lambda t, y: y, 0.0, 2.0, 1.0, event=event).ts[0]
+
+    assert_close(jax.jit(time)(2.0), np.log(2))
+    with pytest.warns(UserWarning, match="condition jumps across zero"):
+        jax.jit(jax.grad(time))(2.0).block_until_ready()
