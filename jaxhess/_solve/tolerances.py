@@ -50,7 +50,9 @@ def magnitude(tree: PyTree) -> Float[Array, ""]:
 
 def typical_sizes(inputs: PyTree, dtype: DTypeLike) -> Float[Array, " size"]:
     """max(|x|, 1). A derivative in a large input is small, but is not noise."""
-    return jnp.maximum(jnp.abs(pack(inputs, dtype)), 1)
+    sizes = jnp.abs(pack(inputs, dtype))
+    # Padding, and a bound that is switched off, have no size.
+    return jnp.where((sizes > 1) & (sizes < jnp.inf), sizes, 1)
 
 
 def probe_direction(

@@ -234,3 +234,11 @@ def test_a_cube_root_from_zero():
 
     exact = jax.hessian(lambda k: 3 / 7 * jnp.cbrt(k) ** 4)(-0.8)
     assert_close(jax.jit(jax.hessian(loss))(-0.8), exact, 1e-6)
+
+
+def test_a_capacity_that_is_infinite():
+    def loss(p):
+        return by_replay(lambda y, t: p[0] * y * (1 - y / p[1]), 1.0, TS)[-1]
+
+    hessian = jaxhess.hessian(loss)(jnp.array([0.5, jnp.inf]))
+    assert_close(hessian, np.diag([np.exp(0.5), 0]))
