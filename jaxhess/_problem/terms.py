@@ -10,7 +10,15 @@ from jaxtyping import PyTree
 def has_only_odes(terms: PyTree) -> bool:
     """Whether the terms are a vector field, with no control path."""
     found = filter(is_plain, jax.tree.leaves(terms, is_leaf=is_plain))
-    return all(isinstance(term, diffrax.ODETerm) for term in found)
+    return all(map(_follows_time, found))
+
+
+def _follows_time(term: Any) -> bool:
+    """A subclass of `ODETerm` may have a control of its own."""
+    return all(
+        getattr(type(term), name) is getattr(diffrax.ODETerm, name)
+        for name in ("contr", "prod", "vf_prod")
+    )
 
 
 def is_plain(x: Any) -> bool:

@@ -36,6 +36,8 @@ _RESPELT = {
     "jaxhess._tracing.angles._arctangent": "arctan",
 }
 _SOLVERS = "diffrax. optimistix. lineax."
+# It is a field, though diffrax wrote it.
+_TO_ODE = "diffrax._term._ControlToODE.__call__"
 # Code that works on its caller's behalf.
 _NEUTRAL = """jax. equinox._ equinox.internal. jaxhess._tracing. lineax._norm.
     diffrax._global_interpolation."""
@@ -58,7 +60,7 @@ def origin(eqn: JaxprEqn, outer: str | None) -> str | None:
         if name in _RESPELT:
             return _RESPELT[name]
         if not _among(name, _NEUTRAL):
-            return SMOOTH if _among(name, _SOLVERS) else kinked
+            return SMOOTH if _among(name, _SOLVERS) and name != _TO_ODE else kinked
         if in_jax and function in _KINKED.split():
             kinked = function
         if _among(name, _INTERPOLATIONS):
