@@ -10,20 +10,23 @@ from jaxtyping import PyTree
 def has_only_odes(terms: PyTree) -> bool:
     """Whether the terms are a vector field, with no control path."""
     found = filter(is_plain, jax.tree.leaves(terms, is_leaf=is_plain))
-    return all(map(_follows_time, found))
-
-
-def _follows_time(term: Any) -> bool:
-    """A subclass of `ODETerm` may have a control of its own."""
-    return all(
-        getattr(type(term), name) is getattr(diffrax.ODETerm, name)
-        for name in ("contr", "prod", "vf_prod")
-    )
+    return all(_acts_as(diffrax.ODETerm, term) for term in found)
 
 
 def is_plain(x: Any) -> bool:
-    wrapper = isinstance(x, diffrax.MultiTerm) or is_wrapped(x)
-    return isinstance(x, diffrax.AbstractTerm) and not wrapper
+    return isinstance(x, diffrax.AbstractTerm) and not (is_sum(x) or is_wrapped(x))
+
+
+def is_sum(x: Any) -> bool:
+    return isinstance(x, diffrax.MultiTerm) and _acts_as(diffrax.MultiTerm, x)
+
+
+def _acts_as(kind: type, term: Any) -> bool:
+    """A subclass may have a control or a product of its own."""
+    return all(
+        getattr(type(term), name) is getattr(kind, name)
+        for name in ("contr", "prod", "vf_prod")
+    )
 
 
 def is_wrapped(x: Any) -> bool:

@@ -56,6 +56,21 @@ def test_an_ode_term_with_a_control_of_its_own():
     assert_close(jax.jit(jax.value_and_grad(end))(0.8), (value, -value / 2))
 
 
+def test_a_sum_of_terms_with_a_product_of_its_own():
+    class Halved(diffrax.MultiTerm):
+        def prod(self, *args):
+            return super().prod(*args) / 2
+
+        def vf_prod(self, *args):
+            return super().vf_prod(*args) / 2
+
+    def end(k):
+        return solve(Halved(diffrax.ODETerm(lambda t, y, _: -k * y)), 1.0).ys[0]
+
+    value = np.exp(-0.8 / 2)
+    assert_close(jax.jit(jax.value_and_grad(end))(0.8), (value, -value / 2))
+
+
 def test_dense_output_that_drives_another_solve():
     """Its rows are padded with infinities, which become the field's parameters."""
 
