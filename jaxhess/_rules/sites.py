@@ -6,6 +6,7 @@ from typing import Any
 from .._problem.problem import Crossings, Inputs
 from .._tracing.branches import FEW_KINKS, Branches, branches_of
 from .._tracing.kinks import warn_of_kinks
+from .._tracing.sites import STATE
 from .form import Form
 
 # A model's few crossings do not cancel each other's errors, so they are worth a step.
@@ -27,7 +28,7 @@ def with_crossings(form: Form) -> Form:
     crowded = () if tight else _crowded(branches, kinks, marks)
     resolves = tight or (stepping.refines and not plain_gradient)
     if not (form.order == 2 or (form.order == 1 and resolves)):
-        kinks = ()
+        kinks = _ramps(branches, kinks) if form.order == 1 and stepping.refines else ()
     # A first derivative is as much a part of a Hessian as a second.
     blends = problem.explicit_tableau and (form.order == 2 or form.differentiated)
     hinges = branches.twins.blendable() if blends and crowded else set()
@@ -36,12 +37,24 @@ def with_crossings(form: Form) -> Form:
     moving = tuple(sorted({*jumps, *kinks}))
     # A jump that stays put can still change the mode of one that moves.
     located = moving and sorted({*moving, *branches.where(lambda x: not x.continuous)})
-    # At first order, a kink only ends a step.
-    order = form.order if jumps or (kinks and form.order > 1) else 0
+    # At first order a kink only ends a step, but a table jumps at a repeated knot.
+    tables = any(branches.sites[i].name == "interp" for i in kinks)
+    order = form.order if jumps or tables or (kinks and form.order > 1) else 0
     crossings = Crossings(order, tuple(located), moving, blended)
     return dataclasses.replace(
         form, problem=dataclasses.replace(problem, crossings=crossings)
     )
+
+
+def _ramps(branches: Branches, kinks: tuple[int, ...]) -> tuple[int, ...]:
+    """The kinks in time, if they may make a ramp and are no network's.
+
+    A step may cross one whole, and its stages then show nothing of the ramp's motion.
+    """
+    timed = tuple(i for i in kinks if STATE not in branches.sites[i].sources)
+    if any(branches.sites[i].name in ("interp", "clip") for i in timed):
+        return timed
+    return timed if 1 < branches.size(timed) <= FEW_KINKS else ()
 
 
 def _crowded(

@@ -187,3 +187,40 @@ def test_a_relu_network_against_differences_of_tight_gradients():
     dense = jaxhess.hessian(plain)(x) @ v
     product = jax.jit(lambda x: jax.jvp(jax.grad(plain), (x,), (v,))[1])(x)
     assert_close((dense, product), ((above - below) / 2e-5,) * 2, 0.02)
+
+
+RAMPS = {
+    "table": lambda t, start, width: jnp.interp(
+        t, jnp.array([0, start, start + width, 3]), jnp.array([0.0, 0, 1, 1])
+    ),
+    "clip": lambda t, start, width: jnp.clip((t - start) / width, 0, 1),
+    "two relus": lambda t, start, width: (
+        (jax.nn.relu(t - start) - jax.nn.relu(t - start - width)) / width
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RAMPS)
+def test_a_gradient_sees_a_ramp_in_time_that_one_step_crosses(name):
+    def area(start, width):
+        def field(y, t):
+            return RAMPS[name](t, start, width)
+
+        return by_replay(field, 0.0, jnp.array([0, 2.0]), tol=1e-6)[1]
+
+    slope = jax.jit(jax.grad(area))
+    for width in [1e-6, 1e-3] + [0.0] * (name == "table"):
+        assert_close(slope(0.7, width), -1.0, 1e-4)
+
+
+def test_a_hessian_sees_a_repeated_knot_in_the_state():
+    def solved(x):
+        def field(y, t):
+            return x[1] + RAMPS["table"](y, x[0], 0.0)
+
+        return by_odeint(field, 0.0, jnp.array([0, 2.0]))[1] ** 2
+
+    def exact(x):
+        return (x[0] + (x[1] + 1) * (2 - x[0] / x[1])) ** 2
+
+    assert_same_derivatives(solved, exact, [0.7, 0.5])
