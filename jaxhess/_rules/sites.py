@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from .._problem.problem import Crossings, Inputs
+from .._solve.leaps import warn_of_leaps
 from .._tracing.branches import FEW_KINKS, Branches, branches_of
 from .._tracing.kinks import warn_of_kinks
 from .._tracing.sites import STATE
@@ -77,6 +78,22 @@ def warn_of_missed_sites(form: Form, direction: Inputs) -> None:
     if form.order or form.problem.stepping.adaptive:
         marks = _marks([*form.slots[1:], direction])
         warn_of_kinks(form.problem.field, form.order + 1, marks, _obstacle(form))
+
+
+def warn_of_missed_slants(form: Form) -> None:
+    """Of those that the form moves, and whose kinks it does not resolve."""
+    if form.tape.leaps is None:
+        return
+    problem, marks = with_crossings(form).problem, _marks(form.slots[1:])
+    branches, crossings = branches_of(problem.field), problem.crossings
+    resolved = {
+        branches.sites[i].operation for i in (*crossings.located, *crossings.blended)
+    }
+    warn_of_leaps(
+        problem,
+        form.tape.leaps,
+        lambda site: site.moves(marks) and site.operation not in resolved,
+    )
 
 
 def _obstacle(form: Form) -> str | None:

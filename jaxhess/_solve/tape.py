@@ -40,6 +40,7 @@ from .failures import (
     fail_if,
     report,
 )
+from .leaps import Leaps, no_leaps, with_leaps
 from .schemes import Scheme, solve_scheme
 from .stiffness import crawls, hopelessly_stiff
 from .sunken import Doubt, shadow
@@ -58,6 +59,7 @@ class Tape(NamedTuple):
     reached: Float[Array, ""]
     status: Status
     contacts: Contacts | None
+    leaps: Leaps | None
     last_read: Float[Array, "2"] | None
     """With `throw=False`, the times of the last step that gave a finite output."""
 
@@ -95,7 +97,7 @@ def _solve(
         return watch(run, taken), *taken[1:]
 
     def cross(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        run, window, checkpoints, ends, ys, gaps, contacts, read = carry
+        run, window, checkpoints, ends, ys, gaps, contacts, leaps, read = carry
         checkpoints = push(checkpoints, run._replace(watched=None))
         after, window = fill(advance, run, window, end)
         ends = _with_ends(ends, window, after.steps)
@@ -104,13 +106,15 @@ def _solve(
             new = survey(problem, levels, window, contacts)
             return select(running(run, end), new, contacts)
 
-        # These two stand apart, since not every derivative reads them.
+        # These three stand apart, since not every derivative reads them.
         contacts = contacts and in_kernels(surveyed, apart=True)
+        if leaps is not None:
+            leaps = in_kernels(partial(with_leaps, problem, window, after, leaps), True)
         gaps = in_kernels(partial(shadow, problem, window, after, *gaps), apart=True)
         after = after._replace(status=_diagnosed(problem, after, contacts))
         ys = write_outputs(problem, scheme, window, ys)
         read = None if problem.throw else _last_read(problem, window, ys, read)
-        return after, window, checkpoints, ends, ys, gaps, contacts, read
+        return after, window, checkpoints, ends, ys, gaps, contacts, leaps, read
 
     advance, run = jax.jit(advance), begin(problem, scheme)
     checkpoints = first_checkpoint(run)
@@ -120,8 +124,9 @@ def _solve(
     ys = _no_outputs(problem, run.y)
     gaps = jnp.zeros_like(run.y), jnp.zeros_like(ys)
     read = None if problem.throw else jnp.stack([run.t, run.t])
-    start = run, window, checkpoints, ends, ys, gaps, no_contacts(problem, levels), read
-    run, window, checkpoints, ends, ys, (gap, doubt), contacts, read = while_any_lane(
+    findings = no_contacts(problem, levels), no_leaps(problem), read
+    start = run, window, checkpoints, ends, ys, gaps, *findings
+    run, window, checkpoints, ends, ys, (gap, doubt), *findings = while_any_lane(
         lambda carry: running(carry[0], end), cross, start
     )
     halted = run.status == HALTED
@@ -129,7 +134,7 @@ def _solve(
     doubt = in_kernels(lambda: jnp.where(beyond, abs(gap)[None], doubt), apart=True)
     run = run._replace(status=jnp.where(halted, OK, run.status))
     mesh = Mesh(ends[:_MESH_SLOTS], run.steps)
-    outcome = run.t, run.status, contacts, read
+    outcome = run.t, run.status, *findings
     return Tape(ys, doubt, mesh, window, checkpoints, *outcome), run
 
 

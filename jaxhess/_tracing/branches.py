@@ -13,6 +13,7 @@ from .closures import Traced, from_real
 from .flat import Flat
 from .interpret import apply
 from .sites import Site, find_sites
+from .slants import find_slants
 from .switches import Hinge, Switch, hinge, switch
 from .tracebacks import own_tracebacks
 from .twins import Twins
@@ -35,6 +36,7 @@ class Branches:
     def __init__(self, field: Traced) -> None:
         self.flat, self._dtypes = Flat(field.jaxpr), field.dtypes
         self.sites = find_sites(self.flat, len(field.dtypes))
+        self.slants = find_slants(self.flat, len(field.dtypes))
         self.stops = self.where(lambda site: site.is_stop)
         self.read = jax.jit(self._read, static_argnums=0)
         self.levels = jax.jit(self._levels, static_argnums=0)
@@ -91,6 +93,17 @@ class Branches:
 
         self.evaluate(chosen, t, y, params, None, visit)
         return jnp.concatenate(levels)
+
+    def places(self, t: Array, y: Array, params: Any) -> Float[Array, " entries"]:
+        """Those of the slants."""
+        slants, places = {x.site.operation: x for x in self.slants}, []
+
+        def rule(index: int, values: dict[int, Any]) -> None:
+            if index in slants:
+                places.append(jnp.ravel(slants[index].place(values)).astype(y.dtype))
+
+        self.flat.evaluate([*map(from_real, params, self._dtypes), t, y], rule)
+        return jnp.concatenate(places)
 
     def evaluate(
         self,

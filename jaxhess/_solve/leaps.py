@@ -1,0 +1,69 @@
+"""Steps that cross a steep slant whole.
+
+The solve sees a jump there, and controls its error. But no stage lies on the slope, so
+derivatives see nothing, and neither does their error estimate.
+"""
+
+from collections.abc import Callable
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._problem.problem import Problem
+from .._tracing.branches import branches_of
+from .._tracing.kinks import KinkWarning
+from .._tracing.sites import Site
+from .._tracing.slants import RAMP_WIDTH
+from .attempts import Run
+from .failures import warn_if
+from .windows import Window
+
+Leaps = Float[Array, "... entries"]
+"""For each entry of the slants, how far its place moved in the worst crossing."""
+
+# Error control sees a smooth slant's tails until a step spans so many ln(1/tolerance).
+_TAILS, _LOOSEST = 4, 0.01
+_MESSAGE = (
+    "jaxhess: one step crossed the whole of a steep {}, so derivatives may miss its "
+    "motion. Tighten `rtol` and `atol`, or write the switch as a jump, by `jnp.where`."
+)
+
+
+def no_leaps(problem: Problem) -> Leaps | None:
+    """None if there is nothing to watch."""
+    size = sum(x.site.size for x in branches_of(problem.field).slants)
+    return jnp.zeros(size, problem.dtype) if size and problem.stepping.refines else None
+
+
+def with_leaps(problem: Problem, window: Window, after: Run, leaps: Leaps) -> Leaps:
+    places = jax.vmap(branches_of(problem.field).places, (0, 0, None))
+
+    def look(index: Array, leaps: Leaps) -> Leaps:
+        step, is_last = window.take(index), index >= window.length - 1
+        ys = jnp.stack([step.y, jnp.where(is_last, after.y, window.take(index + 1).y)])
+        early, late = places(step.span.times, ys, problem.inputs.params)
+        # A step that ends on the slope has a stage there.
+        crosses = (jnp.minimum(early, late) < -1) & (jnp.maximum(early, late) > 1)
+        crosses &= window.length > 0
+        return jnp.where(crosses, jnp.maximum(leaps, abs(late - early)), leaps)
+
+    return jax.lax.fori_loop(0, eqxi.unvmap_max(window.length), look, leaps)
+
+
+def warn_of_leaps(
+    problem: Problem, leaps: Leaps, counts: Callable[[Site], bool]
+) -> None:
+    """Leading axes are lanes."""
+    slants = branches_of(problem.field).slants
+    if not (names := {f"`{x.site.name}`" for x in slants if counts(x.site)}):
+        return
+    flags = [(counts(x.site), x.is_ramp) for x in slants]
+    matters, is_ramp = np.repeat(flags, [x.site.size for x in slants], 0).T
+    loosest = jnp.maximum(*map(jnp.max, problem.stepping.derivative_tolerances))
+    tails = -_TAILS * jnp.log(jnp.minimum(loosest, _LOOSEST)).astype(leaps.dtype)
+    longest = jnp.where(is_ramp, RAMP_WIDTH, tails)
+    too_long = (leaps > jnp.broadcast_to(longest, leaps.shape))[..., matters]
+    warn_if(too_long, _MESSAGE.format(" or ".join(sorted(names))), KinkWarning)
