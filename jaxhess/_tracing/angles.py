@@ -113,18 +113,26 @@ def _arctangent(path: Path, read: Read) -> Float[Array, "..."]:
     operands = [read(x) for x in pole.invars]
     is_tangent = pole.primitive.name == "tan"
     top, bottom = (lax.sin(*operands), lax.cos(*operands)) if is_tangent else operands
+    negative = lax.lt(bottom, lax.full_like(bottom, 0))
+    side = 1 - 2 * lax.convert_element_type(negative, bottom.dtype)
+    top, bottom = _smooth_fraction(*jnp.broadcast_arrays(top, bottom))
     for step, position in rest:
         adds = step.primitive.name in ("add", "sub")
         operands = [read(x) * bottom if adds else read(x) for x in step.invars]
         operands[position] = top
         [top] = apply(step, operands)
-    negative = lax.lt(bottom, lax.full_like(bottom, 0))
-    side = 1 - 2 * lax.convert_element_type(negative, bottom.dtype)
     return _smooth_arctangent(*jnp.broadcast_arrays(top, bottom, side))
 
 
 def _smooth_angle(opposite: Array, adjacent: Array) -> Array:
     return lax.atan2(opposite, adjacent)
+
+
+def _smooth_fraction(top: Array, bottom: Array) -> tuple[Array, Array]:
+    """The same quotient and signs. Away from the pole, the denominator is ±1, not ∞."""
+    is_near = lax.gt(lax.abs(top), lax.abs(bottom))
+    scale = lax.select(is_near, lax.full_like(bottom, 1), lax.abs(bottom))
+    return top / scale, lax.select(is_near, bottom, lax.sign(bottom))
 
 
 def _smooth_arctangent(top: Array, bottom: Array, side: Array) -> Array:

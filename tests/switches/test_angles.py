@@ -72,6 +72,14 @@ def test_a_quotient_that_stays_finite_has_no_jump():
     assert_close(found, wave(x.prod()) * x[::-1])
 
 
+def test_an_infinite_denominator():
+    def field(y, t):
+        return jnp.arctan(2 / jnp.where(t < 0.5, jnp.inf, -4.0) + 0.3)
+
+    end = by_odeint(field, 0.0, TIMES)[1]
+    assert_close(end, (np.arctan(0.3) + np.arctan(-0.2)) / 2)
+
+
 @pytest.mark.parametrize("name", ["triangle", "sawtooth"])
 def test_a_method_that_cannot_locate_it_names_the_function(name):
     def solved(x):
