@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from .._problem.flatten import unpack
 from .._problem.own_steps import Start, solver_state
-from .._problem.terms import has_only_odes, is_sum, is_wrapped
+from .._problem.terms import has_only_odes, inherits, is_wrapped
 from .._solve.attempts import Run
 from .._solve.failures import CHATTER, OK, STEP_CAP, STIFF, UNDERFLOW
 
@@ -22,7 +22,7 @@ def ode_rate(
     """The terms as one vector field, in the increasing time that the loop works in."""
 
     def total(term: Any, t: Array, y: PyTree) -> PyTree:
-        if is_sum(term):
+        if inherits(term, diffrax.MultiTerm, "contr", "vf_prod"):
             parts = [total(part, t, y) for part in term.terms]
             return jax.tree.map(lambda *xs: sum(xs[1:], xs[0]), *parts)
         return term.vf_prod(t, y, args, _speed(term, t))

@@ -10,22 +10,18 @@ from jaxtyping import PyTree
 def has_only_odes(terms: PyTree) -> bool:
     """Whether the terms are a vector field, with no control path."""
     found = filter(is_plain, jax.tree.leaves(terms, is_leaf=is_plain))
-    return all(_acts_as(diffrax.ODETerm, term) for term in found)
+    return all(inherits(term, diffrax.ODETerm, "contr") for term in found)
 
 
 def is_plain(x: Any) -> bool:
-    return isinstance(x, diffrax.AbstractTerm) and not (is_sum(x) or is_wrapped(x))
+    wrapper = inherits(x, diffrax.MultiTerm, "contr") or is_wrapped(x)
+    return isinstance(x, diffrax.AbstractTerm) and not wrapper
 
 
-def is_sum(x: Any) -> bool:
-    return isinstance(x, diffrax.MultiTerm) and _acts_as(diffrax.MultiTerm, x)
-
-
-def _acts_as(kind: type, term: Any) -> bool:
+def inherits(term: Any, kind: type, *methods: str) -> bool:
     """A subclass may have a control or a product of its own."""
-    return all(
-        getattr(type(term), name) is getattr(kind, name)
-        for name in ("contr", "prod", "vf_prod")
+    return isinstance(term, kind) and all(
+        getattr(type(term), name) is getattr(kind, name) for name in methods
     )
 
 

@@ -71,6 +71,17 @@ def test_a_sum_of_terms_with_a_product_of_its_own():
     assert_close(jax.jit(jax.value_and_grad(end))(0.8), (value, -value / 2))
 
 
+def test_a_subclass_that_keeps_time_as_its_control_has_its_switches_located():
+    class Relayed(diffrax.ODETerm):
+        def vf_prod(self, *args):
+            return super().vf_prod(*args)
+
+    def end(stop):
+        return solve(Relayed(lambda t, y, _: jnp.where(t < stop, 2.0, 0)), 0.0).ys[0]
+
+    assert_close(jax.jit(jax.grad(end))(0.4), 2.0)
+
+
 def test_dense_output_that_drives_another_solve():
     """Its rows are padded with infinities, which become the field's parameters."""
 
