@@ -166,11 +166,12 @@ def _root(fn: Callable[..., Array], finder: Any, lower: Array, upper: Array) -> 
 
 
 def _leaps(fn: Callable[..., Array], t: Array, instant: Array, span: Array) -> Array:
-    """Whether it changes more in the instant about t than its slope accounts for."""
+    """Whether its slope at t cannot account for its change there, or over the step."""
     ts = jnp.append(span, jnp.stack([t - instant, t + instant]))
     values, slopes = jax.jvp(jax.vmap(fn), (ts,), (jnp.ones_like(ts),))
     whole, sudden = abs(values[1::2] - values[::2])
-    return sudden > whole / 100 + 10 * instant * abs(slopes[2:]).sum()
+    slope = abs(slopes[2:]).sum()
+    return (sudden > whole / 100 + 10 * instant * slope) | ((slope == 0) & (whole > 0))
 
 
 def moved_end(

@@ -53,7 +53,7 @@ def _ramps(branches: Branches, kinks: tuple[int, ...]) -> tuple[int, ...]:
     A step may cross one whole, and its stages then show nothing of the ramp's motion.
     """
     timed = tuple(i for i in kinks if STATE not in branches.sites[i].sources)
-    if any(branches.sites[i].name in ("interp", "clip") for i in timed):
+    if any(branches.sites[i].name in ("interp", "clip", "min") for i in timed):
         return timed
     return timed if 1 < branches.size(timed) <= FEW_KINKS else ()
 

@@ -47,7 +47,8 @@ def with_leaps(problem: Problem, window: Window, after: Run, leaps: Leaps) -> Le
         early, late = places(step.span.times, ys, problem.inputs.params)
         # A step that ends on the slope has a stage there.
         crosses = (jnp.minimum(early, late) < -1) & (jnp.maximum(early, late) > 1)
-        crosses &= window.length > 0
+        # A ramp whose bounds are equal has no finite place.
+        crosses &= (window.length > 0) & jnp.isfinite(late - early)
         return jnp.where(crosses, jnp.maximum(leaps, abs(late - early)), leaps)
 
     return jax.lax.fori_loop(0, eqxi.unvmap_max(window.length), look, leaps)

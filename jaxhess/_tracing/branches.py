@@ -36,7 +36,7 @@ class Branches:
     def __init__(self, field: Traced) -> None:
         self.flat, self._dtypes = Flat(field.jaxpr), field.dtypes
         self.sites = find_sites(self.flat, len(field.dtypes))
-        self.slants = find_slants(self.flat, len(field.dtypes))
+        self.slants = find_slants(self.flat, len(field.dtypes), self.sites)
         self.stops = self.where(lambda site: site.is_stop)
         self.read = jax.jit(self._read, static_argnums=0)
         self.levels = jax.jit(self._levels, static_argnums=0)

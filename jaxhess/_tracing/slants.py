@@ -12,11 +12,13 @@ from jaxtyping import Array, Float
 from .flat import Flat, Operation
 from .sites import LAYERS, STATE, Site
 
-# `exp` stands for a sigmoid that is written by hand.
+# `exp` counts in a divisor, as in a sigmoid that is written by hand.
 _STEEPNESS = {"logistic": 1, "exp": 1, "tanh": 2, "erf": 5}
+_POWERS = "integer_pow", "pow", "power"
+_PARTS = "add", "mul", "convert_element_type"
 RAMP_WIDTH = 8
 _MOST_ENTRIES = 128
-_LAYERED = "layered"
+_UNWATCHED = "unwatched"
 
 
 class Slant(NamedTuple):
@@ -35,25 +37,41 @@ class Slant(NamedTuple):
         return RAMP_WIDTH * (x - (a + b) / 2) / (b - a)
 
 
-def find_slants(flat: Flat, parameters: int) -> list[Slant]:
-    """None of a network's, and none at all if there are very many."""
+def find_slants(flat: Flat, parameters: int, sites: list[Site]) -> list[Slant]:
+    """None that follows a layer, or a jump that a step may hold. None if very many."""
+    jumps = {x.operation for x in sites if not (x.continuous or x.is_stop)}
+    divisors = _in_divisors(flat)
     sources: dict[int, frozenset[Any]] = {i: frozenset([i]) for i in range(parameters)}
     sources |= {parameters: frozenset(["time"]), parameters + 1: frozenset([STATE])}
     slants = []
     for index, op in enumerate(flat.operations):
         given = frozenset().union(*(sources.get(x, ()) for x in op.inputs))
-        if op.name in LAYERS and any(x.aval.ndim > 1 for x in op.eqn.invars):
-            given |= {_LAYERED}
+        is_layer = op.name in LAYERS and any(x.aval.ndim > 1 for x in op.eqn.invars)
+        if is_layer or index in jumps:
+            given |= {_UNWATCHED}
         sources |= dict.fromkeys(op.outputs, given)
         is_smooth = op.name in _STEEPNESS
+        if op.name == "exp" and op.outputs[0] not in divisors:
+            continue
         values = op.inputs if is_smooth else _ramp(flat, op, sources)
-        moves = _LAYERED not in given and given & {"time", STATE}
+        moves = _UNWATCHED not in given and given & {"time", STATE}
         if values and moves:
             result: Any = op.eqn.outvars[0].aval
             name, size = op.name if is_smooth else "clip", math.prod(result.shape)
             site = Site(name, index, size, given, continuous=True)
             slants += [Slant(site, values)] * (result.dtype.kind == "f")
     return slants if sum(x.site.size for x in slants) <= _MOST_ENTRIES else []
+
+
+def _in_divisors(flat: Flat) -> set[int]:
+    """The terms and factors of all that is divided by, or raised to a power."""
+    found = set()
+    for op in reversed(flat.operations):
+        if op.name == "div":
+            found.add(op.inputs[1])
+        elif op.name in _POWERS or (op.name in _PARTS and op.outputs[0] in found):
+            found.update(op.inputs)
+    return found
 
 
 def _ramp(flat: Flat, op: Operation, sources: dict[int, Any]) -> tuple[int, ...]:

@@ -194,6 +194,9 @@ RAMPS = {
         t, jnp.array([0, start, start + width, 3]), jnp.array([0.0, 0, 1, 1])
     ),
     "clip": lambda t, start, width: jnp.clip((t - start) / width, 0, 1),
+    "many, by min and max": lambda t, start, width: jnp.minimum(
+        jnp.maximum((t - start) / width + jnp.zeros(8), 0), 1
+    ).mean(),
     "two relus": lambda t, start, width: (
         (jax.nn.relu(t - start) - jax.nn.relu(t - start - width)) / width
     ),

@@ -155,9 +155,14 @@ def test_a_fifth_derivative_of_an_end_is_refused_in_a_scan_too():
         jax.eval_shape(jax.grad(loss), 1.0)
 
 
-def test_a_condition_that_jumps_across_zero_warns_in_a_derivative():
+@pytest.mark.parametrize(
+    "condition",
+    [jnp.sign, lambda x: x + jnp.sign(x), lambda x: jnp.floor(1e6 * x) + 0.5],
+    ids=["flat", "sloping", "small"],
+)
+def test_a_condition_that_jumps_across_zero_warns_in_a_derivative(condition):
     def time(level):
-        event = diffrax.Event(lambda t, y, args, **_: jnp.sign(y - level), NEWTON)
+        event = diffrax.Event(lambda t, y, args, **_: condition(y - level), NEWTON)
         return solve(lambda t, y: y, 0.0, 2.0, 1.0, event=event).ts[0]
 
     assert_close(jax.jit(time)(2.0), np.log(2))

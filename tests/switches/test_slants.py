@@ -39,6 +39,18 @@ def test_a_network_and_a_constant_have_no_slants():
     assert not slants_of(lambda t, y: network(y, t, layers) * jnp.exp(layers[1][1]))
 
 
+def test_a_pulse_and_a_clip_of_a_jump_have_none():
+    assert not slants_of(lambda t, y: y * jnp.where(t > 2, jnp.exp(2 - t), 0))
+    assert not slants_of(lambda t, y: jnp.clip(jnp.sign(y) - y, -1, 1))
+
+
+def test_a_ramp_of_no_height_is_no_matter():
+    def end(rate):
+        return by_odeint(lambda y, t: rate - jnp.clip(y, 0.0, 0.0), -1.0, TIMES)[1]
+
+    assert_close(jax.jit(jax.grad(end))(1.0), 2.0)
+
+
 def with_warnings(fn, *args):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
