@@ -29,7 +29,7 @@ from .step_log import warn_if_differentiated
 
 _GIVEN = "terms solver t0 t1 dt0 saveat stepsize_controller max_steps"
 _HIGHEST_ORDER = 4
-_LEAPS = (
+_JUMPS = (
     "jaxhess: an event's condition jumps across zero, so derivatives do not follow the "
     "event's time, and may be wrong. Use a continuous condition, like `y - threshold`."
 )
@@ -53,7 +53,7 @@ class Ending(NamedTuple):
     """Whether that is a condition's root, and not just the end of a step."""
     anchor: tuple[Float[Array, ""], Float[Array, " dim"]]
     """The point whose derivatives at a fixed time lead to those of the end."""
-    leaps: Bool[Array, ""]
+    jumps: Bool[Array, ""]
     """Whether the condition jumps across zero there."""
 
 
@@ -142,8 +142,8 @@ def ending(
         t = _root(distance, conditions.root_finder, step.span.times[0], run.t)
         y = interpolant(t)
         anchor = _anchor(problem, partial(conditions.level, fired), step, t, y)
-        leaps = _leaps(distance, t, problem.stepping.instant(t), step.span.times)
-        return select(is_root, Ending(fired, t, y, is_root, anchor, leaps), end)
+        jumps = _jumps(distance, t, problem.stepping.instant(t), step.span.times)
+        return select(is_root, Ending(fired, t, y, is_root, anchor, jumps), end)
 
     return jax.lax.cond(eqxi.unvmap_any(is_root), at_root, lambda: end)
 
@@ -165,7 +165,7 @@ def _root(fn: Callable[..., Array], finder: Any, lower: Array, upper: Array) -> 
     return jnp.where(found, root.value, bisected)
 
 
-def _leaps(fn: Callable[..., Array], t: Array, instant: Array, span: Array) -> Array:
+def _jumps(fn: Callable[..., Array], t: Array, instant: Array, span: Array) -> Array:
     """Whether its slope at t cannot account for its change there, or over the step."""
     ts = jnp.append(span, jnp.stack([t - instant, t + instant]))
     values, slopes = jax.jvp(jax.vmap(fn), (ts,), (jnp.ones_like(ts),))
@@ -198,7 +198,7 @@ def moved_end(
 
     if conditions.has_roots:
         inputs = y, eqx.filter(conditions.program, eqx.is_inexact_array)
-        y, _ = warn_if_differentiated(_LEAPS, inputs, end.leaps)
+        y, _ = warn_if_differentiated(_JUMPS, inputs, end.jumps)
         t, y = jax.lax.cond(end.is_root, at_root, lambda: (t, y))
     if any(conditions.steady):
         y = jax.lax.cond(

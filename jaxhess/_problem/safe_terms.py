@@ -23,7 +23,7 @@ def with_safe_fields(terms: PyTree, t: Array, y: PyTree, args: PyTree) -> PyTree
         if not is_ode(node):
             return node
         traced = jax.make_jaxpr(lambda t, y: node.vf(t, y, args))(t, y)
-        if with_safe_rules(without_refs(traced)) is traced:
+        if _mended(traced) is traced:
             return node
         return eqx.tree_at(lambda x: x.vector_field, node, replace_fn=_SafeField)
 
@@ -32,15 +32,17 @@ def with_safe_fields(terms: PyTree, t: Array, y: PyTree, args: PyTree) -> PyTree
     return jax.tree.map(safe, terms, is_leaf=is_ode) if whole else terms
 
 
+def _mended(traced: Any) -> Any:
+    return with_safe_rules(without_refs(traced))
+
+
 class _SafeField(eqx.Module):
     field: Callable[..., PyTree]
 
     def __call__(self, t: Array, y: PyTree, args: PyTree) -> PyTree:
         tracer = jax.make_jaxpr(lambda t, y: self.field(t, y, args), return_shape=True)
         traced, like = tracer(t, y)
-        rates = jaxpr_as_fun(with_safe_rules(without_refs(traced)))(
-            *jax.tree.leaves((t, y))
-        )
+        rates = jaxpr_as_fun(_mended(traced))(*jax.tree.leaves((t, y)))
         return jax.tree.structure(like).unflatten(rates)
 
     def __getattr__(self, name: str) -> Any:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .terms import inherits
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tableau:
@@ -81,7 +83,7 @@ def tableau_of(solver: Any, *, one_field: bool) -> Tableau | None:
 
 
 def _inherits_steps(solver: Any, cls: type) -> bool:
-    return all(getattr(type(solver), x) is getattr(cls, x) for x in ("init", "step"))
+    return inherits(solver, cls, "init", "step")
 
 
 def _without_stages(interpolation: Callable[..., Any], k: Array, **ends: Array) -> Any:

@@ -18,10 +18,10 @@ def is_plain(x: Any) -> bool:
     return isinstance(x, diffrax.AbstractTerm) and not wrapper
 
 
-def inherits(term: Any, kind: type, *methods: str) -> bool:
-    """A subclass may have a control or a product of its own."""
-    return isinstance(term, kind) and all(
-        getattr(type(term), name) is getattr(kind, name) for name in methods
+def inherits(x: Any, kind: type, *methods: str) -> bool:
+    """Whether it is of this kind, and overrides none of these methods."""
+    return isinstance(x, kind) and all(
+        getattr(type(x), name) is getattr(kind, name) for name in methods
     )
 
 

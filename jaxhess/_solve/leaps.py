@@ -34,8 +34,9 @@ _MESSAGE = (
 
 def no_leaps(problem: Problem) -> Leaps | None:
     """None if there is nothing to watch."""
-    size = sum(x.site.size for x in branches_of(problem.field).slants)
-    return jnp.zeros(size, problem.dtype) if size and problem.stepping.refines else None
+    slants = branches_of(problem.field).slants if problem.stepping.refines else []
+    size = sum(x.site.size for x in slants)
+    return jnp.zeros(size, problem.dtype) if size else None
 
 
 def with_leaps(problem: Problem, window: Window, after: Run, leaps: Leaps) -> Leaps:

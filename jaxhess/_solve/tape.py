@@ -109,7 +109,8 @@ def _solve(
         # These three stand apart, since not every derivative reads them.
         contacts = contacts and in_kernels(surveyed, apart=True)
         if leaps is not None:
-            leaps = in_kernels(partial(with_leaps, problem, window, after, leaps), True)
+            measured = partial(with_leaps, problem, window, after, leaps)
+            leaps = in_kernels(measured, apart=True)
         gaps = in_kernels(partial(shadow, problem, window, after, *gaps), apart=True)
         after = after._replace(status=_diagnosed(problem, after, contacts))
         ys = write_outputs(problem, scheme, window, ys)

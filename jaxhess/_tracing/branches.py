@@ -13,7 +13,7 @@ from .closures import Traced, from_real
 from .flat import Flat
 from .interpret import apply
 from .sites import Site, find_sites
-from .slants import find_slants
+from .slants import Slant, find_slants
 from .switches import Hinge, Switch, hinge, switch
 from .tracebacks import own_tracebacks
 from .twins import Twins
@@ -36,7 +36,6 @@ class Branches:
     def __init__(self, field: Traced) -> None:
         self.flat, self._dtypes = Flat(field.jaxpr), field.dtypes
         self.sites = find_sites(self.flat, len(field.dtypes))
-        self.slants = find_slants(self.flat, len(field.dtypes), self.sites)
         self.stops = self.where(lambda site: site.is_stop)
         self.read = jax.jit(self._read, static_argnums=0)
         self.levels = jax.jit(self._levels, static_argnums=0)
@@ -44,6 +43,10 @@ class Branches:
     @functools.cached_property
     def twins(self) -> Twins:
         return Twins(self.flat, self.sites)
+
+    @functools.cached_property
+    def slants(self) -> list[Slant]:
+        return find_slants(self.flat, len(self._dtypes), self.sites)
 
     def where(self, test: Any) -> tuple[int, ...]:
         """The sites that can be located, and that pass the test."""

@@ -23,10 +23,8 @@ def without_refs(traced: Any) -> Any:
     # It is private, so only those who need it depend on it.
     from jax._src.state.discharge import discharge_state
 
-    pure, count = (
-        discharge_state(ClosedJaxpr(opened(traced), ())),
-        len(traced.out_avals),
-    )
+    pure = discharge_state(ClosedJaxpr(opened(traced), ()))
+    count = len(traced.out_avals)
     if not all(x in pure.jaxpr.invars for x in pure.jaxpr.outvars[count:]):
         raise ValueError(_WRITES)
     consts = [

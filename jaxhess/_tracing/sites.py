@@ -232,17 +232,21 @@ def _has_square_factor(
     op = flat.makers.get(number)
     if not (op and depth and taints[number].moves):
         return False
-    is_product = op.name in ("square", "mul", "dot_general")
-    if op.name in ("reduce_sum", "dot_general") and op.eqn.invars[0].aval.size != (
-        1 if is_product else op.eqn.outvars[0].aval.size
-    ):
-        return False
-    if op.name == "integer_pow":
-        return op.eqn.params["y"] > 0 and op.eqn.params["y"] % 2 == 0
-    if is_product and len({copied(flat, x) for x in op.inputs}) == 1:
-        return True
-    passes_on = op.name in ("div", "reduce_sum", "squeeze", "reshape", "real")
-    factors = op.inputs[: 2 if is_product else passes_on]
+    match op.name:
+        case "integer_pow":
+            return op.eqn.params["y"] > 0 and op.eqn.params["y"] % 2 == 0
+        case "dot_general" if op.eqn.invars[0].aval.size != 1:
+            return False
+        case "reduce_sum" if op.eqn.invars[0].aval.size != op.eqn.outvars[0].aval.size:
+            return False
+        case "square" | "mul" | "dot_general":
+            if len({copied(flat, x) for x in op.inputs}) == 1:
+                return True
+            factors = op.inputs
+        case "div" | "reduce_sum" | "squeeze" | "reshape" | "real":
+            factors = op.inputs[:1]
+        case _:
+            return False
     return any(_has_square_factor(flat, x, taints, depth - 1) for x in factors)
 
 

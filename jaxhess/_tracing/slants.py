@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .flat import Flat, Operation
 from .sites import LAYERS, STATE, Site
+from .taints import TIME
 
 # `exp` counts in a divisor, as in a sigmoid that is written by hand.
 _STEEPNESS = {"logistic": 1, "exp": 1, "tanh": 2, "erf": 5}
@@ -42,7 +43,7 @@ def find_slants(flat: Flat, parameters: int, sites: list[Site]) -> list[Slant]:
     jumps = {x.operation for x in sites if not (x.continuous or x.is_stop)}
     divisors = _in_divisors(flat)
     sources: dict[int, frozenset[Any]] = {i: frozenset([i]) for i in range(parameters)}
-    sources |= {parameters: frozenset(["time"]), parameters + 1: frozenset([STATE])}
+    sources |= {parameters: frozenset([TIME]), parameters + 1: frozenset([STATE])}
     slants = []
     for index, op in enumerate(flat.operations):
         given = frozenset().union(*(sources.get(x, ()) for x in op.inputs))
@@ -50,11 +51,11 @@ def find_slants(flat: Flat, parameters: int, sites: list[Site]) -> list[Slant]:
         if is_layer or index in jumps:
             given |= {_UNWATCHED}
         sources |= dict.fromkeys(op.outputs, given)
-        is_smooth = op.name in _STEEPNESS
         if op.name == "exp" and op.outputs[0] not in divisors:
             continue
+        is_smooth = op.name in _STEEPNESS
         values = op.inputs if is_smooth else _ramp(flat, op, sources)
-        moves = _UNWATCHED not in given and given & {"time", STATE}
+        moves = _UNWATCHED not in given and given & {TIME, STATE}
         if values and moves:
             result: Any = op.eqn.outvars[0].aval
             name, size = op.name if is_smooth else "clip", math.prod(result.shape)
@@ -83,4 +84,5 @@ def _ramp(flat: Flat, op: Operation, sources: dict[int, Any]) -> tuple[int, ...]
             if maker and maker.name == opposite:
                 values = (*maker.inputs, bound)
     moving = [x for x in values if STATE in sources.get(x, ())]
-    return (*moving, *(x for x in values if x not in moving)) * (len(moving) == 1)
+    bounds = [x for x in values if x not in moving]
+    return (*moving, *bounds) if len(moving) == 1 else ()

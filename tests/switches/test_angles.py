@@ -35,20 +35,20 @@ WAVES = {
 }
 
 
-def integral(solve, wave, x):
+def integral(wave, x):
     """Of wave(u), while the state u rises from 0 at the rate x₀x₁."""
 
     def field(y, t):
         return x.prod() * jnp.stack([1, wave(y[0])])
 
-    return solve(field, jnp.zeros(2), TIMES)[1, 1]
+    return by_odeint(field, jnp.zeros(2), TIMES)[1, 1]
 
 
 @pytest.mark.parametrize("name", WAVES)
 def test_a_wave_in_the_state(name):
     wave, area = WAVES[name]
     x = jnp.array([2.0, 1.2])
-    found = jaxhess.hessian(lambda x: integral(by_odeint, wave, x))(x)
+    found = jaxhess.hessian(lambda x: integral(wave, x))(x)
     assert_close(found, jax.hessian(lambda x: area(x.prod()))(x))
 
 
@@ -68,7 +68,7 @@ def test_a_quotient_that_stays_finite_has_no_jump():
         return jnp.arctan(3 * jnp.sin(u - 1) / (u - 1))
 
     x = jnp.array([2.0, 1.2])
-    found = jax.jit(jax.grad(lambda x: integral(by_odeint, wave, x)))(x)
+    found = jax.jit(jax.grad(lambda x: integral(wave, x)))(x)
     assert_close(found, wave(x.prod()) * x[::-1])
 
 
@@ -83,7 +83,7 @@ def test_an_infinite_denominator():
 @pytest.mark.parametrize("name", ["triangle", "sawtooth"])
 def test_a_method_that_cannot_locate_it_names_the_function(name):
     def solved(x):
-        return integral(by_odeint, WAVES[name][0], x)
+        return integral(WAVES[name][0], x)
 
     with pytest.warns(jaxhess.KinkWarning, match="applies `(arcsin/arccos|arctan)` to"):
         jax.eval_shape(jaxhess.hessian(solved, method="bp2"), jnp.ones(2))
