@@ -17,13 +17,16 @@ from ..curvature.spectrum import Spectrum, spectrum
 from ._flow import Flow, Matrix, Vector
 from ._loss import Constraint, Field, Nonclosure, nonclosure
 from ._shooting import (
+    entry_sizes,
     equations,
-    extent,
     first_nodes,
     nearest_point,
     other_guesses,
     refine,
 )
+
+# Entries whose extents are within this ratio need no units of their own.
+_ALIKE = 0.03
 
 
 class OrbitWarning(UserWarning):
@@ -119,13 +122,12 @@ class Shooter:
     def close(self, y: Vector, period: float) -> Orbit:
         flow = self.flow
         guess = first_nodes(flow, y, period, self.segments)
-        nodes, period = refine(flow, guess, period, self.free_period)
-        failure = self._failure(nodes, period)
+        nodes, period, sizes, failure = self._shoot(guess, period)
         if failure is None:
             if flow.system.constraint is None and flow.is_autonomous(y, period):
                 nodes[0] = nearest_point(flow, nodes, period, y)
             # One solve over the period errs differently from the segments.
-            nodes, period = refine(flow, nodes[:1], period, self.free_period)
+            nodes, period = refine(flow, nodes[:1], period, self.free_period, sizes)
         whole = flow(nodes[0], 0, period)
         loss = np.sum(np.append(whole.end - nodes[0], whole.violation) ** 2)
         multipliers = np.full(y.size, np.nan, complex)
@@ -134,21 +136,42 @@ class Shooter:
         y0 = flow.loss.tree(jnp.asarray(nodes[0], flow.dtype))
         return Orbit(y0, period, float(loss), multipliers, failure, self)
 
+    def _shoot(
+        self, guess: Matrix, time: float
+    ) -> tuple[Matrix, float, Vector, str | None]:
+        """In the user's units first, and then in the entries' own."""
+        own = entry_sizes(self.flow, guess)
+
+        def shoot(sizes: Vector) -> tuple[Matrix, float, Vector, str | None]:
+            nodes, period = refine(self.flow, guess, time, self.free_period, sizes)
+            return nodes, period, sizes, self._failure(nodes, period)
+
+        first = shoot(np.ones_like(own))
+        return shoot(own) if first[-1] and own.min() < _ALIKE else first
+
     def _failure(self, nodes: Matrix, period: float) -> str | None:
         residuals, jacobian = equations(self.flow, nodes, period)
-        allowed = self.flow.accuracy(nodes)
+        errors = np.tile(self.flow.accuracy(nodes), len(nodes))
+        # An entry inherits the errors of those that drive it.
+        allowed = np.abs(jacobian[:, :-1]) @ errors
         if not np.isfinite(residuals).all():
             return "The solve fails from this state. Check the field and the guess."
-        if extent(nodes) <= 10 * allowed:
-            return "The state is an equilibrium. Start farther from it."
+        if self.free_period and not self.flow.is_autonomous(nodes[0], period):
+            return "The field depends on t. Give its period, with `free_period=False`."
         gaps, violations = np.split(np.abs(residuals), [nodes.size])
-        if gaps.max() > allowed:
+        slack = np.minimum(allowed[: nodes.size], errors.max())
+        if (nodes.std(axis=0) <= 10 * slack.reshape(nodes.shape).max(axis=0)).all():
+            return (
+                "The state is an equilibrium, to within the tolerances. Start farther "
+                "from it, or lower `atol`."
+            )
+        if (gaps > slack).any():
             advice = "" if self.free_period else ", `free_period=True`"
             return (
                 f"A gap of {gaps.max():.1e} remains. Try a better guess{advice} or "
                 "more `segments`."
             )
-        if (violations > allowed * np.abs(jacobian[nodes.size :]).sum(axis=1)).any():
+        if (violations > allowed[nodes.size :]).any():
             return f"The constraint is missed by {violations.max():.1e}."
         return None
 

@@ -1,5 +1,7 @@
 """A system's flow and its Jacobian, on NumPy vectors."""
 
+import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._front.caching import stage_field
 from .._front.overrides import override
 from .._front.trees import ravel
 from .._front.vectors import OfVector, vectorise
-from .._tracing.programs import stage
+from .._tracing.programs import Program, stage
 from ._loss import Nonclosure
 
 Vector = Float[np.ndarray, " size"]
@@ -36,8 +39,15 @@ class Flow:
     """Every segment shares one trace and one compilation."""
 
     def __init__(self, loss: Nonclosure, y0: PyTree) -> None:
-        self.system = loss
-        self.loss, start = vectorise(loss, y0)
+        trees, start = vectorise(loss, y0)
+        y0, t = trees.tree(start), jnp.zeros((), start.dtype)
+        # An orbit is read later, when a global that the field reads may have changed.
+        self.system = dataclasses.replace(
+            loss,
+            func=_frozen(loss.func, y0, t),
+            constraint=_frozen(loss.violation, y0) if loss.constraint else None,
+        )
+        self.loss, _ = vectorise(self.system, y0)
         self.dtype, self.start = start.dtype, np.asarray(start, float)
         self.eps, settings = float(jnp.finfo(self.dtype).eps), loss.settings(self.dtype)
         self.rtol = max(float(settings["rtol"]), 4 * self.eps)
@@ -51,14 +61,19 @@ class Flow:
         y, ts = y.astype(self.dtype), np.array([t0, t1], self.dtype)
         return Segment(*(np.asarray(part, float) for part in self._segment(y, ts)))
 
-    def accuracy(self, states: Matrix) -> float:
-        """The gap that a segment's own error may leave."""
-        return _SLACK * (self.atol + self.rtol * float(np.abs(states).max()))
+    def accuracy(self, states: Matrix) -> Vector:
+        """The gap that a segment's own error may leave in each entry."""
+        return _SLACK * (self.atol + self.rtol * np.abs(states).max(axis=0))
 
     def is_autonomous(self, y: Vector, period: float) -> bool:
         times = period * (np.sqrt([2, 3, 5, 7]) % 1)
         rate = self(y, 0, 0).end_rate
-        return all((self(y, t, t).end_rate == rate).all() for t in times)
+        others = (self(y, t, t).end_rate for t in times)
+        return all(np.array_equal(x, rate, equal_nan=True) for x in others)
+
+
+def _frozen(fn: Callable[..., PyTree], *args: PyTree) -> Program:
+    return jax.tree.map(jnp.array, stage_field(fn, *args))
 
 
 def _segment(loss: OfVector, y: Array, ts: Array) -> tuple[Array, ...]:

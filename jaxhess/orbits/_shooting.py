@@ -13,6 +13,8 @@ from ._flow import Flow, Matrix, Vector
 from ._levenberg_marquardt import levenberg_marquardt
 
 _TRANSIENT_PERIODS = 8
+# An entry that hardly moves counts as so many times its error, lest noise rule.
+_RESOLVED = 100
 
 
 def first_nodes(flow: Flow, y: Vector, period: float, count: int) -> Matrix:
@@ -44,7 +46,8 @@ def other_guesses(flow: Flow, period: float) -> Iterator[Vector]:
     if abs(np.linalg.slogdet(monodromy)[1]) > 0.01:
         yield flow(flow.start, 0, _TRANSIENT_PERIODS * period).end
     # Over many turns the nodes must slide far along the orbit, but the first need not.
-    yield refine(flow, flow.start[None], period, free_period=False)[0][0]
+    first, alike = flow.start[None], np.ones_like(flow.start)
+    yield refine(flow, first, period, free_period=False, sizes=alike)[0][0]
 
 
 def equations(flow: Flow, nodes: Matrix, period: float) -> tuple[Vector, Matrix]:
@@ -69,18 +72,25 @@ def extent(nodes: Matrix) -> float:
     return float(np.sqrt(nodes.var(axis=0).sum()))
 
 
+def entry_sizes(flow: Flow, nodes: Matrix) -> Vector:
+    """Each entry's own extent, as a part of the largest."""
+    sizes = nodes.std(axis=0) + _RESOLVED * flow.accuracy(nodes)
+    return sizes / sizes.max()
+
+
 def refine(
-    flow: Flow, nodes: Matrix, period: float, free_period: bool
+    flow: Flow, nodes: Matrix, period: float, free_period: bool, sizes: Vector
 ) -> tuple[Matrix, float]:
     """Solve the equations, moving the nodes little, and the first one least.
 
     Gaps count in proportion to the orbit's extent. An equilibrium and a period of zero
-    close every gap, but shrink the extent as fast, and so attract nothing.
+    close every gap, but shrink the extent as fast, and so attract nothing. Each
+    entry is measured in its own unit, from `sizes`.
     """
-    length = extent(nodes) or float(np.abs(nodes).max()) or 1.0
-    units = np.full(nodes.size + 1, length)
-    units[: nodes.shape[1]] /= 4
-    units[-1] = free_period / 4
+    length = extent(nodes / sizes) or float(np.abs(nodes / sizes).max()) or 1.0
+    entries = np.tile(sizes, len(nodes))
+    units = np.append(length * entries, free_period / 4)
+    units[: sizes.size] /= 4
 
     def unknowns(x: Vector) -> tuple[Matrix, float]:
         shift = units * x
@@ -90,11 +100,13 @@ def refine(
     def relative(x: Vector) -> tuple[Vector, Matrix]:
         moved, time = unknowns(x)
         residuals, jacobian = equations(flow, moved, time)
-        size = extent(moved) if len(moved) > 1 else length
-        growth = np.append(moved - moved.mean(axis=0), 0) / (len(moved) * size * size)
-        return residuals / size, (jacobian - np.outer(residuals, growth)) * units / size
+        size = extent(moved / sizes) if len(moved) > 1 else length
+        offsets = np.append((moved - moved.mean(axis=0)) / sizes**2, 0)
+        jacobian -= np.outer(residuals, offsets / (len(moved) * size * size))
+        rows = size * np.append(entries, np.ones(residuals.size - entries.size))
+        return residuals / rows, jacobian * units / rows[:, None]
 
-    enough = flow.accuracy(nodes) / length / 10
+    enough = float((flow.accuracy(nodes) / sizes).max()) / length / 10
     with np.errstate(all="ignore"):
         return unknowns(levenberg_marquardt(relative, 0 * units, enough, flow.eps))
 

@@ -233,3 +233,37 @@ def test_a_forced_orbit_keeps_its_phase():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         orbits.close(van_der_pol, {"x": 2, "v": 0}, **{"period": 6} | options)
+
+
+@pytest.mark.parametrize("units", [(1e6, 1e-6), (1e-4, 1e9)])
+def test_the_entries_units_do_not_change_the_orbit(units):
+    a, b = units
+
+    def field(y, t):
+        rate = van_der_pol({"x": y[0] / a, "v": y[1] / b}, t)
+        return jnp.stack([a * rate["x"], b * rate["v"]])
+
+    orbit = orbits.close(field, np.array([2 * a, 0]), 6, free_period=True)
+    assert orbit.period == pytest.approx(6.66328685932313, abs=1e-5)
+    np.testing.assert_allclose(orbit.multipliers, [1, 8.59695e-4], 1e-4)
+    with pytest.warns(orbits.OrbitWarning, match="gap of"):
+        orbits.close(field, np.array([2 * a, 0]), 6)
+
+
+def test_a_forced_field_has_no_free_period():
+    with pytest.warns(orbits.OrbitWarning, match="depends on t"):
+        orbit = orbits.close(lambda y, t: jnp.cos(t) - y, 3.0, 6, free_period=True)
+    assert not orbit.converged
+
+
+def test_an_orbit_keeps_the_field_that_it_was_closed_with():
+    drive, decay = np.ones(1), {"rate": 1.0}
+
+    def field(y, t):
+        return jnp.cos(t) * drive - decay["rate"] * y
+
+    orbit = orbits.close(field, np.array([3.0]), 2 * np.pi)
+    drive[0] = decay["rate"] = 2.0
+    assert_close(orbit.trajectory(2)[:, 0], np.array([0.5, -0.5, 0.5]), 1e-9)
+    stiffness = 2 * (1 - np.exp(-2 * np.pi)) ** 2
+    assert orbit.spectrum.eigenvalues[0] == pytest.approx(stiffness)
