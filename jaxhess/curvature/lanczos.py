@@ -54,6 +54,8 @@ def tridiagonalise(
     eps: float,
 ) -> tuple[Any, Any, Array]:
     """Lanczos' basis, the matrix in it, and the residual, for products of size 1."""
+    # Equal entries could leave the noise parallel to a vector of signs.
+    noise = jnp.maximum(abs(noise), 0.5).at[1::2].multiply(-1)
 
     def noisy(v: Array) -> Array:
         # Noise just above rounding gives new directions once a low rank has run out.

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from matfree import stochtrace
 
@@ -59,9 +60,14 @@ def _at_least_one(batches: Iterable[PyTree]) -> Iterable[tuple[PyTree]]:
     empty = True
     for batch in batches:
         empty = False
-        yield (with_float_arrays(batch),)
+        yield (jax.tree.map(_own_copy, with_float_arrays(batch)),)
     if empty:
         raise ValueError("`batches` is empty. An iterator can be read only once.")
+
+
+def _own_copy(leaf: Any) -> Any:
+    """A loader may refill its buffer while the last batch is still to be read."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def form_of(batch: PyTree) -> Any:

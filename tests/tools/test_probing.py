@@ -120,6 +120,17 @@ def test_batches_of_several_shapes_add_up(compilations):
     assert_close(found.nodes.max(), np.linalg.eigvalsh(MATRIX)[-1] + 0.5, 1e-8)
 
 
+def test_a_loader_may_refill_its_buffer():
+    def batches():
+        buffer = np.zeros(2)
+        for size in (1, 2, 3):
+            buffer[:] = size
+            yield buffer
+
+    found = jaxhess.density(lambda x, w: w @ x**2, X[:2], KEY, batches=batches())
+    assert found.nodes.max() == pytest.approx(12)
+
+
 @pytest.mark.parametrize("tool", [jaxhess.trace, jaxhess.density])
 @pytest.mark.parametrize(
     ("options", "message"),
