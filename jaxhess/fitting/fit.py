@@ -23,6 +23,8 @@ from .parameters import Bounds, Parameters
 from .results import Fit, LeastSquaresFit
 from .starts import basins, further_starts
 
+_LOOK = " Look for a logarithm, a root or a division, and move the guess."
+
 
 def fit(
     nll: Callable[..., Float[Array, ""]],
@@ -198,6 +200,8 @@ def _explain_failure(fun: Callable[[PyTree], Any], objective: Objective) -> NoRe
     if objective.reads_nan():
         hint = " The data that it reads hold NaN. Leave those out, or pass them to "
         hint += "`jaxhess.least_squares` as `observed`, which does."
+    elif objective.data and not objective.data.present.all():
+        hint = f"{_LOOK} The model must be finite where an observation is missing too."
     try:
         finite = all(np.isfinite(x).all() for x in jax.tree.leaves(fun(guess)))
         if finite:
@@ -210,5 +214,5 @@ def _explain_failure(fun: Callable[[PyTree], Any], objective: Objective) -> NoRe
             f"The fit cannot start: at the guess, {cause}{hint}"
         ) from error
     what = "derivatives are" if finite else "value is"
-    hint = hint or " Look for a logarithm, a root or a division, and move the guess."
+    hint = hint or _LOOK
     raise ValueError(f"The fit cannot start: the {what} not finite at the guess.{hint}")

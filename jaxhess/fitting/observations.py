@@ -36,7 +36,8 @@ class Observations:
         outputs = as_arrays(outputs)
         self._read(outputs)
         dtype = widest(self.coordinates.like)
-        values, sigma = (np.array(x, dtype) for x in (self.values, self.sigma))
+        values = np.nan_to_num(self.values).astype(dtype)
+        sigma = self.sigma.astype(dtype)
         return jnp.where(self.present, pack(outputs, dtype) - values, 0) / sigma
 
     @property
@@ -85,6 +86,8 @@ class Observations:
         everywhere = broadcast and jnp.isscalar(given)
         try:
             parts = [given] * len(shapes) if everywhere else tree.flatten_up_to(given)
+            if any(map(np.iscomplexobj, parts)):
+                raise ValueError("it is complex. Give real and imaginary parts apart")
             parts = [np.ma.filled(np.ma.asarray(x, float), np.nan) for x in parts]
             if broadcast:
                 parts = [

@@ -69,8 +69,11 @@ def test_the_errors_are_the_exact_hessians():
 
 @pytest.mark.parametrize("x64", [True, False])
 def test_units_change_nothing(x64):
+    # While any trace holds a NumPy array, JAX keeps its precision from that trace.
+    ts = TS.copy()
+
     def model(x, time, amount):
-        return decay(x, TS * time) / amount + x["offset"] * time
+        return decay(x, ts * time) / amount + x["offset"] * time
 
     results = []
     with jax.enable_x64(x64):
@@ -255,6 +258,13 @@ def test_nan_in_the_data_gets_a_hint():
         jaxhess.laplace(lambda x: nll(x, data), {"V": 20})
 
 
+def test_a_model_that_is_infinite_at_a_missing_observation_gets_a_hint():
+    with pytest.raises(ValueError, match="finite where an observation is missing"):
+        jaxhess.least_squares(
+            lambda x: jnp.log(x * np.arange(3.0)), [np.nan, 0.1, 0.7], 1.0
+        )
+
+
 def test_a_profile_says_if_it_finds_a_better_fit():
     result = jaxhess.fit(lambda x: (x**2 - 1) ** 2 + x / 2, 1)
     with pytest.warns(jaxhess.FitWarning, match="better fit"):
@@ -347,6 +357,7 @@ def test_python_may_branch_on_an_argument():
         ({"sigma": 0}, "positive and finite"),
         ({"sigma": np.ones(4)}, "shapes of the model's output"),
         ({"observed": NOISY[:, None]}, r"\(9,\).*\(9, 1\)"),
+        ({"observed": 1j * NOISY}, "it is complex"),
         ({"observed": np.nan * NOISY}, "some finite numbers"),
         ({"observed": NOISY[:2], "args": (TS[:2],)}, "more observations"),
         ({"guess": {"rate": np.nan, "start": 1}}, "rate is not a finite"),
