@@ -7,6 +7,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import optax
+from jaxtyping import PyTree
 
 from .._front.trees import with_float_arrays
 
@@ -24,3 +26,12 @@ def with_extras(fn: Callable[..., Any], extras: dict[str, Any]) -> Callable[...,
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in takes.values()):
         extras = {name: extras[name] for name in list(takes)[1:] if name in extras}
     return eqx.Partial(fn, **with_float_arrays(extras))
+
+
+def is_masked(node: Any) -> bool:
+    """Whether `optax.partition` or `optax.masked` has taken this part away."""
+    return isinstance(node, optax.MaskedNode)
+
+
+def has_masks(params: PyTree) -> bool:
+    return any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked)))

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._front.trees import split_argument
 from .._tracing.weights import Bias, find_layers
-from ._arguments import check, with_extras
+from ._arguments import check, has_masks, is_masked, with_extras
 
 # A longer axis gets no factor, whose eigenvectors would cost more than they gain.
 _LONGEST = 1024
@@ -149,8 +149,8 @@ def kronecker(
         gradients = jax.tree.leaves(split_argument(updates, holomorphic=False)[0])
         if [x.shape for x in gradients] != [x.shape for x in leaves]:
             raise ValueError("The gradient must have the shapes of the parameters.")
-        extras.pop("grad", None)
-        loss = with_extras(value_fn, extras)
+        whole, loss = extras.pop("grad", None), with_extras(value_fn, extras)
+        loss = _of_part(loss, whole) if has_masks(params) else loss
         layers = find_layers(
             lambda x: loss(eqx.combine(tree.unflatten(x), fixed)), leaves
         )
@@ -160,6 +160,17 @@ def kronecker(
         return tree.unflatten(steps), state
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def _of_part(loss: Callable[..., Array], grad: PyTree) -> Callable[..., Array]:
+    """Only shapes count in tracing, so the gradient stands in for what is masked."""
+    if grad is None:
+        raise ValueError("On a part of the parameters, this optimiser needs `grad=`.")
+
+    def filled(part: PyTree, gradient: PyTree) -> PyTree:
+        return gradient if is_masked(part) else part
+
+    return lambda x: loss(jax.tree.map(filled, x, grad, is_leaf=is_masked))
 
 
 def _blank(leaf: Array) -> Block:

@@ -15,7 +15,7 @@ from .._front.hessian import hessian
 from .._front.operators import hessian_operator, on_vectors
 from .._front.overrides import override
 from .._front.vectors import vectorise
-from ._arguments import check, with_extras
+from ._arguments import check, has_masks, with_extras
 from ._radius_search import search
 from ._subproblem import Plan, Vector, dense_plan, truncated_plan
 
@@ -174,6 +174,12 @@ def _transformation(
         if params is None:
             raise ValueError(
                 "This optimiser needs `params`, as `update`'s third argument."
+            )
+        if has_masks(params):
+            raise ValueError(
+                "This optimiser evaluates `value_fn`, so it cannot work on a part of "
+                "its argument, as under `optax.partition`. Give it only the parameters "
+                "to train, and let `value_fn` close over the others."
             )
         fun, x = vectorise(with_extras(value_fn, extras), params)
         given = None if curvature is None else with_extras(curvature, extras)

@@ -225,3 +225,26 @@ def test_bad_input_is_named():
     x, optimiser = jnp.ones(2), kronecker(0.1)
     with pytest.raises(ValueError, match="value_fn=loss"):
         optimiser.update(x, optimiser.init(x), x)
+
+
+def test_it_trains_a_part_of_the_parameters_as_if_the_rest_were_constants():
+    def loss(x):
+        return jnp.sum((x["out"] @ jnp.tanh(x["w"] @ np.arange(3.0) + x["b"])) ** 2)
+
+    x = {"w": RANDOM.normal(size=(2, 3)), "b": np.ones(2), "out": np.eye(2)}
+    rules = {"train": kronecker(0.1), "hold": optax.set_to_zero()}
+    labels = {"w": "train", "b": "train", "out": "hold"}
+
+    def first_step(optimiser, loss, x):
+        value, grad = jax.value_and_grad(loss)(x)
+        state = optimiser.init(x)
+        extras = {"value": value, "grad": grad, "value_fn": loss}
+        return optimiser.update(grad, state, x, **extras)[0]
+
+    found = first_step(optax.partition(rules, labels), loss, x)
+    part = {"w": x["w"], "b": x["b"]}
+    expected = first_step(kronecker(0.1), lambda part: loss(x | part), part)
+    assert_close(found, expected | {"out": np.zeros((2, 2))})
+    rules["train"] = jaxhess.optim.trust_region()
+    with pytest.raises(ValueError, match="close over the others"):
+        first_step(optax.partition(rules, labels), loss, x)
