@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._front.caching import call_compiled
 from .._rules.options import called_on_values
@@ -76,6 +77,8 @@ def from_python(x: Any, what: str) -> Value:
         return _remainder(x)
     if callable(x):
         return _foreign_function(x, what)
+    if any(map(np.ma.is_masked, jax.tree.leaves(x))):
+        raise Fault(f"{what} has masked entries. Fill them in, or leave them out.")
     with contextlib.suppress(TypeError, ValueError):
         array = library_for(*jax.tree.leaves(x)).array(x)
         if jnp.isdtype(array.dtype, ("integral", "real floating")):

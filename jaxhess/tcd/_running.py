@@ -1,6 +1,7 @@
 """Interpret a program on arrays."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -15,11 +16,11 @@ from ._budget import Budget
 from ._checking import check_parsed
 from ._costs import compiling_work, running_work
 from ._eigen import Warner, decompose
-from ._errors import Fault, TcdError
+from ._errors import Fault, TcdError, TcdWarning
 from ._failures import reporting
 from ._interpreter import Interpreter
 from ._machine import Nudges, Shift
-from ._parsing import parse_leniently
+from ._parsing import Parsed, parse_leniently
 from ._python_values import calls_python, from_python, to_python
 from ._ranks import Rank
 from ._settings import DEFAULTS
@@ -37,6 +38,7 @@ def results(
     parsed = parse_leniently(text)
     if errors := check_parsed(parsed, values).errors:
         raise TcdError(errors)
+    _warn_of_ignored(parsed, inputs)
     copies, is_impure = Budget(runner.settings), calls_python(inputs.values())
 
     def exported(value: Value) -> Any:
@@ -52,6 +54,17 @@ def results(
                 continue
             value = exported(value)
         yield statement, value
+
+
+def _warn_of_ignored(parsed: Parsed, inputs: Mapping[str, Any]) -> None:
+    """Inputs that the program defines itself, before anything has read them."""
+    bindings = [x for x in parsed.statements if isinstance(x, s.Binding)]
+    given = {x.slot.name: x.at for x in bindings[::-1] if x.slot.name in inputs}
+    read = [*check_parsed(parsed).inputs, "rtol", "atol", *DEFAULTS] if given else []
+    for name in sorted(given.keys() - read):
+        message = f"This replaces the input `{name}`. Delete it, to use the input."
+        text = Fault(message, given[name]).shown_as("warning")
+        warnings.warn(text, TcdWarning, stacklevel=1)
 
 
 class _Runner(Interpreter):

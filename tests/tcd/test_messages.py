@@ -64,3 +64,14 @@ def test_every_failure_of_the_library_is_reworded(name, cause):
         raise RuntimeError(failures._Messages(name)[cause])
     assert not PYTHON_ADVICE.search(str(raised.value))
     assert ("forward solve" in str(raised.value)) == (name == "forward solve")
+
+
+def test_an_input_that_the_program_replaces_unread_is_warned_of():
+    with pytest.warns(tcd.TcdWarning, match="<tcd>:2:1: .* replaces the input `k`"):
+        assert tcd.run("a = 1\nk = 2", k=3)["k"] == 2
+    assert tcd.run("k = 2 * k", k=3)["k"] == 6
+
+
+def test_masked_entries_are_refused():
+    with pytest.raises(tcd.TcdError, match="masked entries"):
+        tcd.run("y = x", x=np.ma.masked_greater([1.0, 9.0], 5))
