@@ -37,7 +37,7 @@ from .form import Form, Layout, split, widest_axis, with_batch_axis, without_zer
 from .fusion import fused
 from .options import Options, current
 from .salvage import despite_failures
-from .sites import warn_of_missed_sites, warn_of_missed_slants
+from .sites import warn_of_missed_sites, warn_of_steep_switches
 from .times import evaluate_with_times
 
 _form_p = Primitive("jaxhess_solve")
@@ -77,7 +77,7 @@ def _guarded(passes: Callable[..., PyTree], form: Form, *more: Array) -> list[Ar
     if form.options.only_warn:
         return [jnp.zeros(x.shape, x.dtype) for x in jax.tree.leaves(form.like)]
     warn_of_contacts(problem, tape.contacts, form.order)
-    warn_of_missed_slants(form)
+    warn_of_steep_switches(form)
     if form.open == 0 and form.order > 1:
         warn_if_sunken(problem, tape.ys, tape.doubt)
     with jax.default_matmul_precision("highest"):

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from .._problem.problem import Crossings, Inputs
+from .._solve.cliffs import warn_of_cliffs
 from .._solve.leaps import warn_of_leaps
 from .._tracing.branches import FEW_KINKS, Branches, branches_of
 from .._tracing.kinks import warn_of_kinks
@@ -80,20 +81,24 @@ def warn_of_missed_sites(form: Form, direction: Inputs) -> None:
         warn_of_kinks(form.problem.field, form.order + 1, marks, _obstacle(form))
 
 
-def warn_of_missed_slants(form: Form) -> None:
+def warn_of_steep_switches(form: Form) -> None:
     """Of those that the form moves, and whose kinks it does not resolve."""
-    if form.tape.leaps is None:
+    leaps, cliffs = form.tape.leaps, form.tape.cliffs
+    if leaps is None and cliffs is None:
         return
     problem, marks = with_crossings(form).problem, _marks(form.slots[1:])
     branches, crossings = branches_of(problem.field), problem.crossings
     resolved = {
         branches.sites[i].operation for i in (*crossings.located, *crossings.blended)
     }
-    warn_of_leaps(
-        problem,
-        form.tape.leaps,
-        lambda site: site.moves(marks) and site.operation not in resolved,
-    )
+    if leaps is not None:
+        named = warn_of_leaps(
+            problem, leaps, lambda x: x.moves(marks) and x.operation not in resolved
+        )
+        cliffs = None if cliffs is None else cliffs & ~named[..., None]
+    if cliffs is not None:
+        kinks = branches.where(lambda x: STATE in x.sources and x.continuous)
+        warn_of_cliffs(cliffs, set(kinks) <= set(crossings.located))
 
 
 def _obstacle(form: Form) -> str | None:

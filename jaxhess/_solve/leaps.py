@@ -10,7 +10,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._problem.problem import Problem
 from .._tracing.branches import branches_of
@@ -57,11 +57,11 @@ def with_leaps(problem: Problem, window: Window, after: Run, leaps: Leaps) -> Le
 
 def warn_of_leaps(
     problem: Problem, leaps: Leaps, counts: Callable[[Site], bool]
-) -> None:
-    """Leading axes are lanes."""
+) -> Bool[Array, "..."]:
+    """Says in which lanes, which are the leading axes."""
     slants = branches_of(problem.field).slants
     if not (names := {f"`{x.site.name}`" for x in slants if counts(x.site)}):
-        return
+        return jnp.zeros(leaps.shape[:-1], bool)
     flags = [(counts(x.site), x.is_ramp) for x in slants]
     matters, is_ramp = np.repeat(flags, [x.site.size for x in slants], 0).T
     loosest = jnp.maximum(*map(jnp.max, problem.stepping.derivative_tolerances))
@@ -69,3 +69,4 @@ def warn_of_leaps(
     longest = jnp.where(is_ramp, RAMP_WIDTH, tails)
     too_long = (leaps > jnp.broadcast_to(longest, leaps.shape))[..., matters]
     warn_if(too_long, _MESSAGE.format(" or ".join(sorted(names))), KinkWarning)
+    return too_long.any(-1)

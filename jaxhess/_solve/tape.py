@@ -20,6 +20,7 @@ from .._tracing.sites import LAYERS
 from .attempts import Attempt, Mesh, Run, attempt, begin, follow
 from .batches import while_any_lane
 from .checkpoints import Checkpoints, first_checkpoint, push
+from .cliffs import Cliffs, no_cliffs, with_cliffs
 from .contacts import (
     PILES_UP,
     SLIDES,
@@ -60,6 +61,7 @@ class Tape(NamedTuple):
     status: Status
     contacts: Contacts | None
     leaps: Leaps | None
+    cliffs: Cliffs | None
     last_read: Float[Array, "2"] | None
     """With `throw=False`, the times of the last step that gave a finite output."""
 
@@ -97,7 +99,7 @@ def _solve(
         return watch(run, taken), *taken[1:]
 
     def cross(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        run, window, checkpoints, ends, ys, gaps, contacts, leaps, read = carry
+        run, window, checkpoints, ends, ys, gaps, contacts, leaps, cliffs, read = carry
         checkpoints = push(checkpoints, run._replace(watched=None))
         after, window = fill(advance, run, window, end)
         ends = _with_ends(ends, window, after.steps)
@@ -106,16 +108,19 @@ def _solve(
             new = survey(problem, levels, window, contacts)
             return select(running(run, end), new, contacts)
 
-        # These three stand apart, since not every derivative reads them.
+        # These stand apart, since not every derivative reads them.
         contacts = contacts and in_kernels(surveyed, apart=True)
         if leaps is not None:
             measured = partial(with_leaps, problem, window, after, leaps)
             leaps = in_kernels(measured, apart=True)
+        if cliffs is not None:
+            examined = partial(with_cliffs, problem, window, after, cliffs)
+            cliffs = in_kernels(examined, apart=True)
         gaps = in_kernels(partial(shadow, problem, window, after, *gaps), apart=True)
         after = after._replace(status=_diagnosed(problem, after, contacts))
         ys = write_outputs(problem, scheme, window, ys)
         read = None if problem.throw else _last_read(problem, window, ys, read)
-        return after, window, checkpoints, ends, ys, gaps, contacts, leaps, read
+        return after, window, checkpoints, ends, ys, gaps, contacts, leaps, cliffs, read
 
     advance, run = jax.jit(advance), begin(problem, scheme)
     checkpoints = first_checkpoint(run)
@@ -125,7 +130,7 @@ def _solve(
     ys = _no_outputs(problem, run.y)
     gaps = jnp.zeros_like(run.y), jnp.zeros_like(ys)
     read = None if problem.throw else jnp.stack([run.t, run.t])
-    findings = no_contacts(problem, levels), no_leaps(problem), read
+    findings = no_contacts(problem, levels), no_leaps(problem), no_cliffs(problem), read
     start = run, window, checkpoints, ends, ys, gaps, *findings
     run, window, checkpoints, ends, ys, (gap, doubt), *findings = while_any_lane(
         lambda carry: running(carry[0], end), cross, start

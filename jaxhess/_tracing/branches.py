@@ -14,6 +14,7 @@ from .flat import Flat
 from .interpret import apply
 from .sites import Site, find_sites
 from .slants import Slant, find_slants
+from .suspects import may_hide_jumps
 from .switches import Hinge, Switch, hinge, switch
 from .tracebacks import own_tracebacks
 from .twins import Twins
@@ -37,6 +38,7 @@ class Branches:
         self.flat, self._dtypes = Flat(field.jaxpr), field.dtypes
         self.sites = find_sites(self.flat, len(field.dtypes))
         self.stops = self.where(lambda site: site.is_stop)
+        self.may_hide_jumps = may_hide_jumps(field.jaxpr, self.flat, self.sites)
         self.read = jax.jit(self._read, static_argnums=0)
         self.levels = jax.jit(self._levels, static_argnums=0)
 

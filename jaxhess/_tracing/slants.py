@@ -47,8 +47,7 @@ def find_slants(flat: Flat, parameters: int, sites: list[Site]) -> list[Slant]:
     slants = []
     for index, op in enumerate(flat.operations):
         given = frozenset().union(*(sources.get(x, ()) for x in op.inputs))
-        is_layer = op.name in LAYERS and any(x.aval.ndim > 1 for x in op.eqn.invars)
-        if is_layer or index in jumps:
+        if is_layer(op) or index in jumps:
             given |= {_UNWATCHED}
         sources |= dict.fromkeys(op.outputs, given)
         if op.name == "exp" and op.outputs[0] not in divisors:
@@ -62,6 +61,10 @@ def find_slants(flat: Flat, parameters: int, sites: list[Site]) -> list[Slant]:
             site = Site(name, index, size, given, continuous=True)
             slants += [Slant(site, values)] * (result.dtype.kind == "f")
     return slants if sum(x.site.size for x in slants) <= _MOST_ENTRIES else []
+
+
+def is_layer(op: Operation) -> bool:
+    return op.name in LAYERS and any(x.aval.ndim > 1 for x in op.eqn.invars)
 
 
 def _in_divisors(flat: Flat) -> set[int]:
