@@ -45,12 +45,11 @@ _form_p.multiple_results = True
 
 
 def attach(
-    problem: Problem, tape: Tape, options: Options
+    problem: Problem, tape: Tape, options: Options, differentiated: bool = False
 ) -> Float[Array, "outputs dim"]:
     """Give the tape's outputs their derivatives."""
-    return _bind(
-        Form(problem, tape, (shapes_of(tape.ys),), open=0, rank=0, options=options)
-    )
+    form = Form(problem, tape, (shapes_of(tape.ys),), open=0, rank=0, options=options)
+    return _bind(dataclasses.replace(form, differentiated=differentiated))
 
 
 def _bind(form: Form) -> PyTree:

@@ -23,7 +23,7 @@ from .form import Form
 from .options import Options
 from .outputs import inside, map_outputs
 
-Attach = Callable[[Problem, Tape, Options], Array]
+Attach = Callable[[Problem, Tape, Options, bool], Array]
 
 
 def evaluate_with_times(form: Form, attach: Attach) -> PyTree:
@@ -64,7 +64,9 @@ def _retimed(form: Form, attach: Attach, inputs: Inputs) -> Float[Array, "output
 
     ts, shifts = inside(form.problem), moved - fixed
     y0 = flow(twice[0], inputs.y0, ts[0] + shifts[0], -shifts[0])
-    ys = attach(problem.with_inputs(y0=y0), form.tape, form.options)
+    # A first derivative within a higher one must resolve kinks, as a gradient need not.
+    higher = form.differentiated or form.order > 1
+    ys = attach(problem.with_inputs(y0=y0), form.tape, form.options, higher)
     felt = movers[1:] > 0 if form.open == 0 else (form.slots[0] != 0).any(-1)
     return map_outputs(flow, felt, ys, twice[1:], ys, ts[1:], shifts[1:])
 

@@ -227,3 +227,15 @@ def test_a_hessian_sees_a_repeated_knot_in_the_state():
         return (x[0] + (x[1] + 1) * (2 - x[0] / x[1])) ** 2
 
     assert_same_derivatives(solved, exact, [0.7, 0.5])
+
+
+def test_a_hessian_in_the_times_too_resolves_a_kink():
+    """Its gradient's pass must not step across the kink, as a plain gradient's does."""
+
+    def solved(x):
+        ts = jnp.stack([0.0, x[1]])
+        return by_odeint(lambda y, t: 1 + jax.nn.relu(y), x[0], ts, tol=1e-8)[1] ** 2
+
+    x = np.array([-0.4, 1.3])
+    expected = jax.hessian(lambda x: jnp.expm1(x[0] + x[1]) ** 2)(x)
+    assert_close(jax.jit(jax.hessian(solved))(x), expected, 2e-6)
