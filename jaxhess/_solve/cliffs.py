@@ -32,9 +32,9 @@ _NOTABLE = 0.03
 # Error control lets a jump pass only if its step's length times it is within so many
 # tolerances.
 _UNSEEN = 3000
-# Rounding makes a rate jump if its state rests to within so many tolerances, or if the
-# chord spans only so many rounding units.
-_MOVING, _RESOLVED = 10, 256
+# Rounding makes a rate jump if its state rests to within this part of a tolerance, or
+# if the chord spans only so many rounding units.
+_MOVING, _RESOLVED = 0.3, 256
 _MESSAGE = (
     "jaxhess: the field jumps, or nearly so, within one step, at a place in the state "
     "that derivatives do not follow, so they may miss that jump's motion. {}"
