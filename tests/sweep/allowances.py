@@ -59,7 +59,7 @@ def _with_adaptive_steps(program, seed):
         # Each of about rtol^(−1/(p + 1)) steps errs by a whole tolerance.
         error += 10 * rtol ** (solver.order / (solver.order + 1))
     yield "tolerance", exact, size, error
-    if program.field == "kink" and _steps_across_kinks(program):
+    if program.field in ("kink", "folded angle") and _steps_across_kinks(program):
         yield "across a kink", exact, size, 30 * rtol**0.5
     elif program.path == "blends":
         yield "across a kink", exact, size, 40 * rtol ** (2 / 3)

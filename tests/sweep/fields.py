@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf
 
-PULSE_WIDTH = 0.04
+PULSE_WIDTH, RAMP_WIDTH = 0.04, 2.0**-6
 
 
 class Constants(NamedTuple):
@@ -106,6 +106,16 @@ def moving_box_integral(t, params, switches):
     return 3 * params[0] * jnp.clip(t, 0.7 * params[1], 1.4 * params[2])
 
 
+def ramp(t, params, switches):
+    return params[0] * (0.5 + jnp.clip((t - params[1]) / RAMP_WIDTH, 0, 1))
+
+
+def ramp_integral(t, params, switches):
+    within = jnp.clip(t - params[1], 0, RAMP_WIDTH)
+    beyond = jnp.maximum(t - params[1] - RAMP_WIDTH, 0)
+    return params[0] * (t / 2 + within**2 / (2 * RAMP_WIDTH) + beyond)
+
+
 def excess(y, params):
     return y[0] - params[1] - 0.3
 
@@ -123,6 +133,26 @@ def switching_rate(t, y, params, constants):
     return growing(excess(y, params) < 0, t, y, params, constants)
 
 
+def stepping_rate(step, t, y, params, constants):
+    """The same switch, by a function that steps from 0 to 1."""
+    before, after = (growing(x, t, y, params, constants) for x in (True, False))
+    return before + step(excess(y, params)) * (after - before)
+
+
+def step_by_tangent(z):
+    angle = np.pi / 2 + z / 4
+    return (angle - jnp.arctan(jnp.tan(angle))) / np.pi
+
+
+def hidden_step(z):
+    return (1 + jnp.linalg.slogdet(jnp.diag(jnp.stack([z, 1, 1, 1])))[0]) / 2
+
+
+def relu_by_sine(z):
+    angle = np.pi / 2 + z / 4
+    return 2 * (angle - jnp.arcsin(jnp.sin(angle)))
+
+
 def switching_flow(t0, t, y, params, constants):
     before = jnp.minimum(t - t0, jnp.log((params[1] + 0.3) / y[0]) / params[0])
     after = t - t0 - before
@@ -131,9 +161,9 @@ def switching_flow(t0, t, y, params, constants):
     return jnp.stack([grown, y[1] / (1 + y[1] * decay)])
 
 
-def kinked_rate(t, y, params, constants):
+def kinked_rate(t, y, params, constants, relu=jax.nn.relu):
     """y₁ grows steadily, and then exponentially."""
-    size = params[1] + 0.3 + jax.nn.relu(excess(y, params))
+    size = params[1] + 0.3 + relu(excess(y, params))
     return jnp.stack([params[0] * size / 2, -params[2] * size * y[1] ** 2])
 
 
@@ -229,6 +259,16 @@ def roots_flow(t0, t, y, params, constants):
     return jnp.stack([y[0] + fed(end) - fed(start), end])
 
 
+def cube_root_rate(t, y, params, constants):
+    return jnp.stack([params[1] * jnp.cbrt(y[1]), params[0]])
+
+
+def cube_root_flow(t0, t, y, params, constants):
+    end = y[1] + params[0] * (t - t0)
+    gain = 0.75 * (end ** (4 / 3) - y[1] ** (4 / 3)) / params[0]
+    return jnp.stack([y[0] + params[1] * gain, end])
+
+
 def pendulum(t, y, params, constants):
     """Each rate depends only on the other state, as `SemiImplicitEuler` needs."""
     force = params[2] * jnp.cos(2 * t) - params[1] * jnp.sin(y[0])
@@ -296,3 +336,14 @@ FIELDS = {
     "scalar by scalar": Field(scalar_by_scalar, None, 8),
     "network": Field(network, None, 26, layers=network_layers),
 }
+# Other spellings of those kinds, which come only in programs of their own.
+SPELLINGS = {
+    "wrapped angle": Field(partial(stepping_rate, step_by_tangent), switching_flow, 3),
+    "hidden jump": Field(partial(stepping_rate, hidden_step), switching_flow, 3),
+    "folded angle": Field(partial(kinked_rate, relu=relu_by_sine), kinked_flow, 3),
+    "moving ramp": driven(ramp, ramp_integral, 2),
+    "cube root": Field(cube_root_rate, cube_root_flow, 2),
+}
+FIELDS |= SPELLINGS
+KINKED = "kink", "folded angle", "moving ramp"
+SWITCHED = "switch in the state", "wrapped angle", "hidden jump"

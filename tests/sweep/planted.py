@@ -128,6 +128,15 @@ RULES = {
     "a saltation": Rule(
         "_solve.passages._saltation", {"field": {"switch in the state"}}, _STEEPER
     ),
+    "a triangle wave": Rule(
+        "_tracing.angles._triangle", {"field": {"folded angle"}}, _STEEPER
+    ),
+    "an arctangent across a pole": Rule(
+        "_tracing.angles._arctangent", {"field": {"wrapped angle"}}, _STEEPER
+    ),
+    "a cube root": Rule(
+        "_tracing.powers.cube_root", {"field": {"cube root"}}, _STEEPER
+    ),
     "a blend": Rule("_solve.blends.blend_of", {"path": {"blends"}}),
     "an event's end": Rule("_front.events.moved_end", {"field": {"event"}}, _STEEPER),
     "an equilibrium": Rule(

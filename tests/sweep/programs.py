@@ -4,7 +4,7 @@ import random
 from functools import cache
 from typing import NamedTuple
 
-from .fields import FIELDS
+from .fields import FIELDS, KINKED, SPELLINGS, SWITCHED
 from .losses import CONTEXTS, FREE
 from .mishaps import MISHAPS
 from .routes import PATHS, ROUTES
@@ -53,7 +53,7 @@ AXES = {
     ),
     "controller": _favouring(ADAPTIVE | FIXED),
     "saveat": _favouring(SAVINGS),
-    "field": _favouring(FIELDS),
+    "field": _favouring(FIELDS) | dict.fromkeys(SPELLINGS, 0),
     "route": _favouring(ROUTES, auto=3, dp=2),
     "states": {"auto": 3, "stored": 2, "reverse": 1},
     "path": _favouring(PATHS) | {"by size": 3},
@@ -95,9 +95,7 @@ NEEDS = {
         "solver": _DENSE_PASS["solver"],
         "field": {"smooth", "pendulum", "network"},
     },
-    **{
-        ("field", x): _LOCATING for x in ("moving pulse", "switch in the state", "kink")
-    },
+    **{("field", x): _LOCATING for x in ("moving pulse", *SWITCHED, *KINKED)},
     **{("field", x): _CHAINED for x in ("event", "steady state")},
     # Except at the tightest tolerances, a kink's allowance would hide a planted error.
     ("path", "blends"): _DENSE_PASS
@@ -118,7 +116,7 @@ NEEDS = {
     ("path", "layers of a large state"): _DENSE_PASS,
 }
 
-TURNS = [{axis: value} for axis, values in AXES.items() for value in values]
+TURNS = [{axis: x} for axis, xs in AXES.items() for x in xs if x not in SPELLINGS]
 random.Random(0).shuffle(TURNS)
 # Chance alone would take thousands of draws to reach the rules that these reach.
 _FUSING = {"states": "stored", "free": "y0 and parameters", "solver": "Tsit5"}
@@ -148,6 +146,8 @@ TURNS += [
     _FOLDING | {"context": "vmap", "mishap": "failed members"},
     _FOLDING | {"context": "vmap outside", "controller": "StepTo", "field": "network"},
 ]
+TURNS += [_PLAIN | {"field": name} for name in SPELLINGS]
+TURNS += [{"field": name} for name in SPELLINGS] * 3
 # Of `make sweep`.
 DRAWS = len(TURNS) * DRAWS_PER_PROGRAM
 

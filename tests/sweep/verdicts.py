@@ -9,7 +9,7 @@ import numpy as np
 
 from .allowances import references, stock_errors
 from .draws import draw_of, traits_of
-from .fields import FIELDS
+from .fields import FIELDS, KINKED, SWITCHED
 from .mishaps import QUIET
 from .programs import Program
 from .routes import ROUTES
@@ -35,6 +35,12 @@ def _moves_a_zero(program, seed):
     return moves_y0 and _starts_under_a_root(program, seed)
 
 
+def _magnifies_rounding(program, seed):
+    """This field's slope is zero only to rounding, which small units make huge."""
+    small = {"scaled parameters", "scaled states", "below atol"}
+    return program.field == "wrapped angle" and bool(small & traits_of(program, seed))
+
+
 def _stops_in_diffrax(program, seed):
     """For dense output, diffrax traces a step before it calls any adjoint."""
     newton = SOLVERS[program.solver].implicit and program.solver != "Rodas5P"
@@ -44,7 +50,7 @@ def _stops_in_diffrax(program, seed):
 # Documented messages, and when each is true. On any other draw it is a false alarm.
 REFUSALS = {
     "kinks are exact only to second order": lambda program, seed: (
-        program.field == "kink" and ROUTES[program.route].order == 3
+        program.field in KINKED and ROUTES[program.route].order == 3
     ),
     "too long for the derivatives": lambda program, seed: (
         program.saveat == "dense"
@@ -57,9 +63,12 @@ REFUSALS = {
     "within a step that crosses": lambda program, seed: (
         program.saveat == "dense"
         and (
-            program.field == "switch in the state"
-            or (program.field == "kink" and ROUTES[program.route].order > 1)
+            program.field in SWITCHED
+            or (program.field in KINKED and ROUTES[program.route].order > 1)
         )
+    ),
+    "the field jumps, or nearly so": lambda program, seed: (
+        program.field == "hidden jump"
     ),
     "too stiff for this derivative in": lambda program, seed: (
         FIELDS[program.field].stiff and program.free == "times too"
@@ -73,7 +82,9 @@ REFUSALS = {
             or "below atol" in traits_of(program, seed)
         )
     ),
-    "reached the maximum number of solver steps": _may_stall,
+    "reached the maximum number of solver steps": lambda *draw: (
+        _magnifies_rounding(*draw) or _may_stall(*draw)
+    ),
     # diffrax's words, for a solve that stalls after its last output.
     "maximum number of solver steps was reached": _may_stall,
     "met step size underflow": lambda *draw: _moves_a_zero(*draw) or _may_stall(*draw),
