@@ -63,7 +63,7 @@ def with_cliffs(problem: Problem, window: Window, after: Run, cliffs: Cliffs) ->
         times, ys, moves = jax.vmap(chord)(index + jnp.arange(-1, 2, dtype=index.dtype))
         lengths = times[:, 1:] - times[:, :1]
         before, _, beyond = moves / lengths
-        # Few steps of a smooth solve pass these tests, which call no field.
+        # These tests call no field. At a tight tolerance, few smooth steps pass them.
         change, size = abs(beyond - before), jnp.maximum(abs(before), abs(beyond))
         tolerance = stepping.state_atol + stepping.rtol * abs(ys[1])
         suspect = change > _NOTABLE * size / 2
