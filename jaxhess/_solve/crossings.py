@@ -188,6 +188,8 @@ def _aim(h: Array, early: Array, speed: Array, late: Array, slack: Array) -> Arr
     """
     newton, secant = early / speed, h * early / (early - late)
     short = 0.999 * jnp.clip(secant, newton / 2, newton)
+    # An end within an instant of it would count as past, with the next stage before it.
+    short = jnp.minimum(short, (early - 0.4 * slack) / speed)
     aim = jnp.where(early < slack / 2, (early + slack / 2) / speed, short)
     heads_there = (speed > 0) & (aim < 0.9995 * h) & (newton < h)
     return jnp.where(

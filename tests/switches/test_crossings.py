@@ -239,3 +239,22 @@ def test_a_hessian_in_the_times_too_resolves_a_kink():
     x = np.array([-0.4, 1.3])
     expected = jax.hessian(lambda x: jnp.expm1(x[0] + x[1]) ** 2)(x)
     assert_close(jax.jit(jax.hessian(solved))(x), expected, 2e-6)
+
+
+def test_no_stage_after_a_kink_in_time_stays_before_it():
+    """At rest, only that stage's slope would show it."""
+    width = 2.0**-6
+
+    def solved(x):
+        def field(y, t):
+            return (0.5 + jnp.clip((t - x[1]) / width, 0, 1)) * (x[0] - y)
+
+        return by_odeint(field, 1.0, [0.0, 2.0], tol=1e-5)[1]
+
+    def exact(x):
+        return x[0] + (1 - x[0]) * jnp.exp(x[1] + width / 2 - 3)
+
+    hessian = jax.jit(jax.hessian(solved))
+    for start in np.linspace(0.7, 1.3, 13):
+        x = np.array([1.0, start])
+        np.testing.assert_allclose(hessian(x), jax.hessian(exact)(x), atol=2e-5)
