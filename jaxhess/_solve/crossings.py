@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._problem.flatten import select
 from .._problem.problem import Problem
 from .._tracing.branches import Reading, branches_of
+from .._tracing.sites import STATE
 from .blends import blend_of
 from .passages import Passage, resolution
 from .schemes import Scheme, Span, Step, on_interpolant, smooth_scheme
@@ -175,21 +176,28 @@ def _examine(
 
     h, rate = end[0] - start[0], _read(problem, held, *start).rate
     early, slope = jax.jvp(margins, start, (jnp.ones_like(h), rate))
-    length = jnp.min(_aim(h, early, -slope, late, slack), where=overshot, initial=h)
+    timed = branches.entries(
+        crossings.located, lambda x: x.continuous and STATE not in x.sources
+    )
+    aims = _aim(h, early, -slope, late, slack, timed[None])
+    length = jnp.min(aims, where=overshot, initial=h)
     cut = start[0] + jnp.clip(length, 2 * instant, 0.9995 * h)
     too_long = crosses & overshot.any() & (h > 4 * instant)
     return sides._replace(passage=passage, limit=limit), select(too_long, cut, jnp.inf)
 
 
-def _aim(h: Array, early: Array, speed: Array, late: Array, slack: Array) -> Array:
+def _aim(
+    h: Array, early: Array, speed: Array, late: Array, slack: Array, timed: np.ndarray
+) -> Array:
     """A length just short of the crossing or, from very near, just past it.
 
     The step's end is spoilt by the stages beyond a jump, so its start counts for more.
+    `timed` marks the kinks in time alone.
     """
     newton, secant = early / speed, h * early / (early - late)
     short = 0.999 * jnp.clip(secant, newton / 2, newton)
     # An end within an instant of it would count as past, with the next stage before it.
-    short = jnp.minimum(short, (early - 0.4 * slack) / speed)
+    short = jnp.where(timed, jnp.minimum(short, (early - 0.4 * slack) / speed), short)
     aim = jnp.where(early < slack / 2, (early + slack / 2) / speed, short)
     heads_there = (speed > 0) & (aim < 0.9995 * h) & (newton < h)
     return jnp.where(
