@@ -64,6 +64,11 @@ def with_integers_as_floats(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree, is_leaf=_is_module)
 
 
+def with_own_arrays(tree: PyTree) -> PyTree:
+    """NumPy arrays as copies, since the user may refill one that is still needed."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+
+
 def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """`ravel_pytree`, for leaves of mixed dtypes under strict promotion too."""
     with jax.numpy_dtype_promotion("standard"):

@@ -38,7 +38,7 @@ class Branches:
         self.flat, self._dtypes = Flat(field.jaxpr), field.dtypes
         self.sites = find_sites(self.flat, len(field.dtypes))
         self.stops = self.where(lambda site: site.is_stop)
-        self.may_hide_jumps = may_hide_jumps(field.jaxpr, self.flat, self.sites)
+        self._jaxpr = field.jaxpr
         self.read = jax.jit(self._read, static_argnums=0)
         self.levels = jax.jit(self._levels, static_argnums=0)
 
@@ -49,6 +49,10 @@ class Branches:
     @functools.cached_property
     def slants(self) -> list[Slant]:
         return find_slants(self.flat, len(self._dtypes), self.sites)
+
+    @functools.cached_property
+    def may_hide_jumps(self) -> bool:
+        return may_hide_jumps(self._jaxpr, self.flat, self.sites)
 
     def where(self, test: Any) -> tuple[int, ...]:
         """The sites that can be located, and that pass the test."""

@@ -7,13 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from matfree import stochtrace
 
 from .._front.caching import compiled_for
 from .._front.operators import hessian_operator, on_vectors
-from .._front.trees import with_float_arrays
+from .._front.trees import with_float_arrays, with_own_arrays
 from .._front.vectors import OfVector, vectorise
 from .._progress import progress_bar
 from .estimate import Estimate
@@ -60,14 +59,9 @@ def _at_least_one(batches: Iterable[PyTree]) -> Iterable[tuple[PyTree]]:
     empty = True
     for batch in batches:
         empty = False
-        yield (jax.tree.map(_own_copy, with_float_arrays(batch)),)
+        yield (with_own_arrays(with_float_arrays(batch)),)
     if empty:
         raise ValueError("`batches` is empty. An iterator can be read only once.")
-
-
-def _own_copy(leaf: Any) -> Any:
-    """A loader may refill its buffer while the last batch is still to be read."""
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def form_of(batch: PyTree) -> Any:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._front.columns import chunked_columns
+from .._front.trees import with_own_arrays
 from .._rules import options
 from .._tracing.host import with_named_errors
 from .._tracing.outermost import outermost_jit
@@ -44,8 +44,7 @@ def staged(
 
     whole, weak = parameters.whole.astype(parameters.dtype), jnp.asarray(1.0)
     program = stage(shifted, whole, whole[parameters.free], (weak, weak), order=2)
-    # A copy, since the user may refill an array while the result still needs it.
-    own = [x.copy() if isinstance(x, np.ndarray) else x for x in program.consts]
+    own = with_own_arrays(program.consts)
     return Program(jax.device_put(own), program.code), outputs[0]
 
 
