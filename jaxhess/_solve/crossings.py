@@ -172,32 +172,31 @@ def _examine(
     overshot = pending[None] & (late < -slack)
     margin = first + held.size * jnp.argmin(late[:, first]).astype(jnp.int32)
     passage = Passage(held, jnp.where(crosses, after, live), crosses, margin)
-    limit = jnp.where(crosses & waiting.any(), end[0] + 2 * instant, jnp.inf)
+
+    # A step may have to end right on a kink in time, where a stage has either slope.
+    # So the steps on both sides of it are too short to count.
+    timed = pending & branches.entries(
+        crossings.located, lambda x: x.continuous and STATE not in x.sources
+    )
+    limit = jnp.where(crosses & (waiting | timed).any(), end[0] + 2 * instant, jnp.inf)
 
     h, rate = end[0] - start[0], _read(problem, held, *start).rate
     early, slope = jax.jvp(margins, start, (jnp.ones_like(h), rate))
-    timed = branches.entries(
-        crossings.located, lambda x: x.continuous and STATE not in x.sources
-    )
-    aims = _aim(h, early, -slope, late, slack, timed[None])
+    aims = _aim(h, early, -slope, late, slack)
     length = jnp.min(aims, where=overshot, initial=h)
     cut = start[0] + jnp.clip(length, 2 * instant, 0.9995 * h)
-    too_long = crosses & overshot.any() & (h > 4 * instant)
+    cut = jnp.where(overshot.any(), cut, end[0] - 3 * instant)
+    too_long = crosses & (overshot.any() | timed.any()) & (h > 4 * instant)
     return sides._replace(passage=passage, limit=limit), select(too_long, cut, jnp.inf)
 
 
-def _aim(
-    h: Array, early: Array, speed: Array, late: Array, slack: Array, timed: np.ndarray
-) -> Array:
+def _aim(h: Array, early: Array, speed: Array, late: Array, slack: Array) -> Array:
     """A length just short of the crossing or, from very near, just past it.
 
     The step's end is spoilt by the stages beyond a jump, so its start counts for more.
-    `timed` marks the kinks in time alone.
     """
     newton, secant = early / speed, h * early / (early - late)
     short = 0.999 * jnp.clip(secant, newton / 2, newton)
-    # An end within an instant of it would count as past, with the next stage before it.
-    short = jnp.where(timed, jnp.minimum(short, (early - 0.4 * slack) / speed), short)
     aim = jnp.where(early < slack / 2, (early + slack / 2) / speed, short)
     heads_there = (speed > 0) & (aim < 0.9995 * h) & (newton < h)
     return jnp.where(

@@ -258,3 +258,23 @@ def test_no_stage_after_a_kink_in_time_stays_before_it():
     for start in np.linspace(0.7, 1.3, 13):
         x = np.array([1.0, start])
         np.testing.assert_allclose(hessian(x), jax.hessian(exact)(x), atol=2e-5)
+
+
+def test_a_step_that_must_end_on_a_kink_in_time():
+    """An implicit solver's does at each output. A long table's knots are no stops."""
+    knots, end = np.arange(20) / 8, 2.3
+
+    def solved(x):
+        def field(y, t):
+            return jnp.interp(t - x[1], knots, knots**2) - x[0] * y
+
+        ts = np.append(knots[:-1], end)
+        return by_odeint(field, 0.0, ts, tol=1e-7, solver=jaxhess.Rodas5P())[-1]
+
+    def exact(x):
+        bends = 8 * np.diff(np.diff(knots**2), prepend=0)
+        ages = x[0] * jnp.maximum(end - x[1] - knots[:-1], 0)
+        return bends @ (ages + jnp.expm1(-ages)) / x[0] ** 2
+
+    x = np.array([0.7, 0.125])
+    assert_close(jax.jit(jax.hessian(solved))(x), jax.hessian(exact)(x), 1e-7)
