@@ -53,13 +53,20 @@ def with_warnings(
 
 
 def _too_long(problem: Problem, log: Log, count: Array) -> Bool[Array, ""]:
-    """Whether the longest step errs by a fair part of a derivative along a probe."""
     problem, log = jax.lax.stop_gradient((problem, log))
-    own, stepping = problem.own_steps, problem.stepping
-    if own is None or not stepping.refines:
+    if problem.own_steps is None or not problem.stepping.refines:
         return jnp.asarray(False)
-    taken = jnp.arange(len(log.ys), dtype=count.dtype) < count
-    times, y, _ = row(log, jnp.argmax(jnp.where(taken, jnp.diff(log.times)[:, 0], 0)))
+
+    def look(index: Array, found: Array) -> Array:
+        return found | _errs_at_rest(problem, *row(log, index)[:2])
+
+    return jax.lax.fori_loop(0, count, look, jnp.asarray(False))
+
+
+def _errs_at_rest(problem: Problem, times: Array, y: Array) -> Bool[Array, ""]:
+    """Whether a step errs by a fair part of a derivative along a probe."""
+    own, stepping = problem.own_steps, problem.stepping
+    assert own is not None
     # The others are the solver's, such as its tableau.
     moves = cast(Traced, problem.field).reads
     params, fixed = eqx.partition(problem.inputs.params, moves)
@@ -76,7 +83,7 @@ def _too_long(problem: Problem, log: Log, count: Array) -> Bool[Array, ""]:
         abs(own_error) <= 1e-4 * (stepping.state_atol + stepping.rtol * abs(y))
     ).all()
     size = jnp.maximum(abs(change).max(), abs(probe[0]).max())
-    return (count > 0) & rests & (abs(error).max() > 10 * fair_part(stepping) * size)
+    return rests & (abs(error).max() > 10 * fair_part(stepping) * size)
 
 
 @jax.custom_jvp
