@@ -157,9 +157,13 @@ def make_problem(
         )
         calls = calls_to_trace(start, dtype, may_jump)
         (traced, *steps), params = trace(call, *calls)
-    if stepping.locates and branches_of(traced).stops:
-        controller = dataclasses.replace(stepping.controller, jumps=True)
-        stepping = dataclasses.replace(stepping, controller=controller)
+    if (branches := branches_of(traced)).has_stops:
+        jumps = stepping.locates or stepping.controller.jumps
+        stepping = dataclasses.replace(
+            stepping,
+            controller=dataclasses.replace(stepping.controller, jumps=jumps),
+            stretches=branches.stretches(*jax.lax.stop_gradient((ts[0], y0, params))),
+        )
     own = OwnSteps(*steps) if own_steps else None
     return Problem(
         Inputs(y0, params, ts), stepping, field=traced, own_steps=own, **rest

@@ -93,7 +93,10 @@ def warn_of_steep_switches(form: Form) -> None:
     }
     if leaps is not None:
         named = warn_of_leaps(
-            problem, leaps, lambda x: x.moves(marks) and x.operation not in resolved
+            problem,
+            leaps,
+            lambda x: x.moves(marks) and x.operation not in resolved,
+            form.order,
         )
         cliffs = None if cliffs is None else cliffs & ~named[..., None]
     if cliffs is not None:

@@ -114,8 +114,11 @@ def follow(
     goal, beyond = (row(mesh.ends, run.steps + ahead) for ahead in (0, 1))
     # The controller judges the last recorded step, and may want a shorter one.
     recorded = (known > 0) & ((run.steps < mesh.ends.size - 1) | (run.attempts == 0))
-    goal = _at_an_output(problem, run, jnp.where(recorded, goal, run.goal))
-    limit = jnp.inf if run.sides is None else run.sides.limit
+    goal = jnp.where(recorded, goal, run.goal)
+    # Saved steps and events add outputs, which are none of the solve's step ends.
+    limit = _at_an_output(
+        problem, run, jnp.inf if run.sides is None else run.sides.limit
+    )
     if problem.crossings.blended:
         limit = jnp.minimum(limit, lone_output(problem, run.t, goal))
     goal = jnp.where(settled, goal, jnp.minimum(goal, limit))
@@ -138,9 +141,7 @@ def follow(
     trial, step, moved = _try(problem, scheme, run, t1)
     sides, cut = locate(problem, moved.sides, scheme, step, moved.y)
     moved = moved._replace(sides=sides)
-    # The controller still tells of jumps, but may not reject a step that was taken.
-    error = jnp.where(settled, 0, jax.tree.leaves(trial.error)[0])
-    keep, verdict = _control(problem, run, moved, error, stop)
+    keep, verdict = _control(problem, run, moved, trial.error, stop, settled)
     ratio = _derivative_error(problem, scheme, run, trial, step.span.times)
     ratio = jnp.where(moved.result == diffrax.RESULTS.successful, ratio, jnp.inf)
     cut = jnp.where(tries_beyond & (ratio <= 1) & (cut >= t1), stop, cut)
@@ -179,7 +180,7 @@ def even_length(longest: Array, remaining: Array) -> Float[Array, ""]:
     return remaining / jnp.maximum(jnp.ceil(remaining / longest - 1e-2), 1)
 
 
-def _at_an_output(problem: Problem, run: Run, goal: Array) -> Float[Array, ""]:
+def _at_an_output(problem: Problem, run: Run, goal: Any) -> Float[Array, ""]:
     """Adaptive implicit steps end there, as they outrun their interpolant."""
     stepping, ts = problem.stepping, problem.inputs.ts
     if not (stepping.implicit and stepping.adaptive):
@@ -220,12 +221,20 @@ def _try(
 
 
 def _control(
-    problem: Problem, run: Run, moved: Run, error: PyTree, stop: Array
+    problem: Problem,
+    run: Run,
+    moved: Run,
+    error: PyTree,
+    stop: Array,
+    settled: Array | bool = False,
 ) -> tuple[Bool[Array, ""], dict[str, Any]]:
-    """Whether the controller keeps the step, and the fields of the run that it sets."""
+    """Whether the controller keeps the step, and the fields of the run that it sets.
+
+    It still tells of jumps if the step is `settled`, but neither rejects nor plans.
+    """
     controller, end = problem.stepping.controller, problem.stepping.end
     y0, y1, error = (jax.tree.leaves(x)[0] for x in (run.y, moved.y, error))
-    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    error = jnp.where(settled, 0, jnp.where(jnp.isnan(error), jnp.inf, error))
     keep, t, goal, jumped, state, result = controller.adapt(
         run.t, moved.t, y0, y1, error, run.controller, controller.consts
     )
@@ -234,7 +243,7 @@ def _control(
     if has_stops(problem):
         resumed, hops = after_stop(problem, moved.t)
         t, jumped = jnp.where(keep, jnp.maximum(t, resumed), t), jumped | hops
-        goal = before_next_stop(problem, t, goal)
+        goal = before_next_stop(problem, t, jnp.where(settled, t, goal))
     t = _snapped(t, stop) if controller.jumps else t
     failed = keep & (moved.result != diffrax.RESULTS.successful)
     return keep, {

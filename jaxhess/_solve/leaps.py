@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._problem.problem import Problem
 from .._tracing.branches import branches_of
 from .._tracing.kinks import KinkWarning
-from .._tracing.sites import Site
+from .._tracing.sites import STATE, Site
 from .._tracing.slants import RAMP_WIDTH
 from .attempts import Run
 from .failures import warn_if
@@ -40,32 +40,43 @@ def no_leaps(problem: Problem) -> Leaps | None:
 
 
 def with_leaps(problem: Problem, window: Window, after: Run, leaps: Leaps) -> Leaps:
-    places = jax.vmap(branches_of(problem.field).places, (0, 0, None))
+    branches = branches_of(problem.field)
+    places = jax.vmap(branches.places, (0, 0, None))
+    sites, outwards = (
+        [x.site for x in branches.slants],
+        np.array([-1, 1], problem.dtype),
+    )
+    timed = np.repeat([STATE not in x.sources for x in sites], [x.size for x in sites])
 
     def look(index: Array, leaps: Leaps) -> Leaps:
         step, is_last = window.take(index), index >= window.length - 1
         ys = jnp.stack([step.y, jnp.where(is_last, after.y, window.take(index + 1).y)])
-        early, late = places(step.span.times, ys, problem.inputs.params)
-        # A step that ends on the slope has a stage there.
-        crosses = (jnp.minimum(early, late) < -1) & (jnp.maximum(early, late) > 1)
+        ts = step.span.times + outwards * problem.stepping.instant(step.span.times)
+        early, late = places(ts, ys, problem.inputs.params)
+        low, high = jnp.minimum(early, late), jnp.maximum(early, late)
+        # A step that ends on the slope has a stage there. But in time, the solve makes
+        # one end halfway, whether or not it resolves the slope.
+        crosses = jnp.where(timed, (low < 0) & (high > 0), (low < -1) & (high > 1))
         # A ramp whose bounds are equal has no finite place.
-        crosses &= (window.length > 0) & jnp.isfinite(late - early)
-        return jnp.where(crosses, jnp.maximum(leaps, abs(late - early)), leaps)
+        crosses &= (window.length > 0) & jnp.isfinite(high - low)
+        return jnp.where(crosses, jnp.maximum(leaps, high - low), leaps)
 
     return jax.lax.fori_loop(0, eqxi.unvmap_max(window.length), look, leaps)
 
 
 def warn_of_leaps(
-    problem: Problem, leaps: Leaps, counts: Callable[[Site], bool]
+    problem: Problem, leaps: Leaps, counts: Callable[[Site], bool], order: int
 ) -> Bool[Array, "..."]:
     """Says in which lanes, which are the leading axes."""
     slants = branches_of(problem.field).slants
     if not (names := {f"`{x.site.name}`" for x in slants if counts(x.site)}):
         return jnp.zeros(leaps.shape[:-1], bool)
-    flags = [(counts(x.site), x.is_ramp) for x in slants]
-    matters, is_ramp = np.repeat(flags, [x.site.size for x in slants], 0).T
+    flags = [(counts(x.site), x.is_ramp, STATE not in x.site.sources) for x in slants]
+    matters, is_ramp, timed = np.repeat(flags, [x.site.size for x in slants], 0).T
     loosest = jnp.maximum(*map(jnp.max, problem.stepping.derivative_tolerances))
     tails = -_TAILS * jnp.log(jnp.minimum(loosest, _LOOSEST)).astype(leaps.dtype)
+    # A stage halfway lets a gradient's own control find the slope, but not a Hessian's.
+    tails = jnp.where(timed & (order > 1), tails / 2, tails)
     longest = jnp.where(is_ramp, RAMP_WIDTH, tails)
     too_long = (leaps > jnp.broadcast_to(longest, leaps.shape))[..., matters]
     warn_if(too_long, _MESSAGE.format(" or ".join(sorted(names))), KinkWarning)

@@ -1,4 +1,4 @@
-"""End steps at the field's jumps in time, as if `jump_ts` had declared them."""
+"""End steps where the field turns with time, as if `jump_ts` had declared it."""
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,11 @@ _SAMPLES = 16
 
 
 def has_stops(problem: Problem) -> bool:
-    return problem.stepping.locates and bool(branches_of(problem.field).stops)
+    return problem.stepping.locates and branches_of(problem.field).has_stops
 
 
 def before_next_stop(problem: Problem, t: Array, goal: Array) -> Float[Array, ""]:
-    """The last time before the field next jumps, or the goal if that comes first."""
+    """A time just before the field next turns, or the goal if that comes first."""
     if not has_stops(problem):
         return goal
     start = t + problem.stepping.instant(t)
@@ -42,12 +42,14 @@ def before_jump(
         return *new, (width > 0) & (width < abs(far - near))
 
     found = while_any_lane(lambda carry: carry[2], narrow, (start, goal, searching))[0]
-    return jnp.where(searching, found, goal)
+    # Right on a kink, a stage would have either slope.
+    short = found - jnp.sign(goal - start) * problem.stepping.instant(found) / 8
+    return jnp.where(searching & (found != goal), short, goal)
 
 
 def after_stop(problem: Problem, t: Array) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """Where a step starts after one that ended at t, and whether that is a jump."""
-    beyond = t + problem.stepping.instant(t) / 4
+    beyond = t + problem.stepping.instant(t) * 3 / 8
     modes = _modes(problem, jnp.stack([t, beyond]))
     jumps = (modes[0] != modes[1]).any()
     return jnp.where(jumps, beyond, t), jumps
@@ -56,4 +58,5 @@ def after_stop(problem: Problem, t: Array) -> tuple[Float[Array, ""], Bool[Array
 def _modes(problem: Problem, ts: Array) -> Float[Array, "times entries"]:
     branches, (y0, params, *_) = branches_of(problem.field), problem.inputs
     y0 = jax.tree.leaves(y0)[0]
-    return jax.vmap(lambda t: branches.read(branches.stops, t, y0, params).modes)(ts)
+    stretches = problem.stepping.stretches
+    return jax.vmap(lambda t: branches.timetable(t, y0, params, stretches))(ts)

@@ -5,7 +5,7 @@ otherwise be out of reach.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -43,7 +43,7 @@ class Operation(NamedTuple):
 
 
 class Flat:
-    """The jaxpr's arguments are the first values."""
+    """The jaxpr's arguments are the first values. They end with time and the state."""
 
     def __init__(self, jaxpr: Any) -> None:
         self.operations: list[Operation] = []
@@ -52,11 +52,33 @@ class Flat:
         self._numbers = itertools.count(len(jaxpr.invars))
         self._seen: dict[Any, tuple[int, ...]] = {}
         arguments = list(range(len(jaxpr.invars)))
+        self.time, self.state = arguments[-2:]
         [self.result] = self._inline(ClosedJaxpr(jaxpr, ()), arguments, None, True)
 
-    def evaluate(
+    def following(self, values: Iterable[int]) -> set[int]:
+        """These values, and all that are computed from them."""
+        found = set(values)
+        for op in self.operations:
+            if not found.isdisjoint(op.inputs):
+                found.update(op.outputs)
+        return found
+
+    def only(self, wanted: Iterable[int], arguments: list[Any]) -> dict[int, Any]:
+        """These values, with no operation done that they do not need."""
+        needed = set(wanted)
+        for op in reversed(self.operations):
+            if not needed.isdisjoint(op.outputs):
+                needed.update(op.inputs)
+
+        def rule(index: int, _: Any) -> list[None] | None:
+            outputs = self.operations[index].outputs
+            return [None] * len(outputs) if needed.isdisjoint(outputs) else None
+
+        return self.values(arguments, rule)
+
+    def values(
         self, arguments: list[Any], rule: Callable[[int, dict[int, Any]], Any]
-    ) -> Any:
+    ) -> dict[int, Any]:
         """`rule(index, values)` gives an operation's outputs, or None for its own."""
         values = self.constants | dict(enumerate(arguments))
         for index, op in enumerate(self.operations):
@@ -64,7 +86,7 @@ class Flat:
             if outputs is None:
                 outputs = apply(op.eqn, [values[x] for x in op.inputs])
             values.update(zip(op.outputs, outputs, strict=True))
-        return jnp.asarray(values[self.result])
+        return values
 
     def _inline(
         self, traced: Any, arguments: list[int], outer: str | None, trusted: bool

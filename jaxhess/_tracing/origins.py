@@ -68,6 +68,12 @@ def origin(eqn: JaxprEqn, outer: str | None) -> str | None:
     return outer or kinked
 
 
+def is_in_spline(eqn: JaxprEqn) -> bool:
+    traceback = eqn.source_info.traceback
+    frames = traceback.frames if traceback else []
+    return any(x.function_name.startswith("CubicInterpolation.") for x in frames)
+
+
 def comes_from_jax(jaxpr: Any) -> bool:
     """Whether it was traced from one of JAX's own functions."""
     return _module(jaxpr.debug_info.func_filename or "").startswith("jax.")

@@ -10,7 +10,7 @@ from .continuity import agree, copied, sides
 from .flat import Flat, Operation
 from .powers import ROOTS
 from .switches import COMPARISONS, EXTREMES, HINGES, ROUNDINGS
-from .taints import LOOKUP, PARAMETER, TIME, Scope, Taint, join, through
+from .taints import PARAMETER, TIME, Scope, Taint, join, through
 
 STATE = "state"
 LAYERS = "dot_general", "conv_general_dilated"
@@ -20,8 +20,6 @@ _LOCATABLE = *COMPARISONS, *HINGES, *EXTREMES, *ROUNDINGS, "sign", "clamp"
 # Their results stay as they are while the mode does.
 _STEPWISE = """lt le gt ge sign floor ceil round convert_element_type floor_divide
     searchsorted argmax argmin"""
-# The solve does not stop at each knot of a table with more.
-_FEW_KNOTS = 16
 # How many operations may lie between a root and its square.
 _DEPTH = 6
 
@@ -48,7 +46,7 @@ class Site(NamedTuple):
     is_hinge: bool = False
     choice: Choice | None = None
     is_stop: bool = False
-    """Whether it is a jump in time alone, at which the solve ends a step."""
+    """Whether it turns with time alone, and the solve ends a step there."""
 
     def moves(self, marks: tuple[Any, ...]) -> bool:
         """Whether the marked parameters, or any state, move its crossings."""
@@ -97,9 +95,12 @@ def find_sites(flat: Flat, parameters: int) -> list[Site]:
                 taint.moves and not stepwise, earlier | reached, taint.marks | weights
             )
         sites += found
-    _, kinks, marks = taints.get(flat.result, Taint())
-    live = [site for i, site in enumerate(sites) if _Reached(i) in kinks]
-    return [x._replace(is_stop=_is_stop(flat, x, LOOKUP in marks)) for x in live]
+    kinks = taints.get(flat.result, Taint()).kinks
+    return [site for i, site in enumerate(sites) if _Reached(i) in kinks]
+
+
+def is_layer(op: Operation) -> bool:
+    return op.name in LAYERS and any(x.aval.ndim > 1 for x in op.eqn.invars)
 
 
 def _weights(op: Operation, operands: list[Taint]) -> frozenset[_Weights]:
@@ -248,11 +249,3 @@ def _has_square_factor(
         case _:
             return False
     return any(_has_square_factor(flat, x, taints, depth - 1) for x in factors)
-
-
-def _is_stop(flat: Flat, site: Site, has_table: bool) -> bool:
-    op = flat.operations[site.operation]
-    if site.continuous or not site.locatable or STATE in site.sources:
-        return False
-    knots = op.eqn.invars[0].aval.size if op.name == "searchsorted" else site.size
-    return not has_table or (op.name not in ROUNDINGS and knots <= _FEW_KNOTS)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from .flat import Flat, Operation
-from .sites import LAYERS, STATE, Site
+from .sites import STATE, Site, is_layer
 from .taints import TIME
 
 # `exp` counts in a divisor, as in a sigmoid that is written by hand.
@@ -61,10 +61,6 @@ def find_slants(flat: Flat, parameters: int, sites: list[Site]) -> list[Slant]:
             site = Site(name, index, size, given, continuous=True)
             slants += [Slant(site, values)] * (result.dtype.kind == "f")
     return slants if sum(x.site.size for x in slants) <= _MOST_ENTRIES else []
-
-
-def is_layer(op: Operation) -> bool:
-    return op.name in LAYERS and any(x.aval.ndim > 1 for x in op.eqn.invars)
 
 
 def _in_divisors(flat: Flat) -> set[int]:

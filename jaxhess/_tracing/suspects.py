@@ -5,8 +5,7 @@ from typing import Any
 
 from .flat import Flat, Operation
 from .interpret import operations
-from .sites import Site
-from .slants import is_layer
+from .sites import Site, is_layer
 
 # No composition of these can rise steeply between two level stretches.
 _GENTLE = """add add_any broadcast_in_dim complex concatenate conj convert_element_type
@@ -23,14 +22,10 @@ def may_hide_jumps(jaxpr: Any, flat: Flat, sites: list[Site]) -> bool:
     """False for a network or a large array, and if a site is warned of in any case."""
     if _is_dear(jaxpr) or not all(x.locatable for x in sites):
         return False
-    moving, layered, suspects = {len(jaxpr.invars) - 1}, set(), []
-    for op in flat.operations:
-        if moving.isdisjoint(op.inputs):
-            continue
-        moving.update(op.outputs)
-        if is_layer(op) or not layered.isdisjoint(op.inputs):
-            layered.update(op.outputs)
-        suspects += [op] * (not _is_gentle(op, moving))
+    moving = flat.following([flat.state])
+    moved = [op for op in flat.operations if not moving.isdisjoint(op.inputs)]
+    layered = flat.following(op.outputs[0] for op in moved if is_layer(op))
+    suspects = [op for op in moved if not _is_gentle(op, moving)]
     units = sum(_size(x) for x in suspects if not layered.isdisjoint(x.inputs))
     small = 0 < max(map(_size, suspects), default=0) <= _MOST_ENTRIES
     return small and units <= _MOST_AFTER_LAYERS

@@ -124,9 +124,10 @@ def test_dense_output_warns_of_a_second_derivative_in_its_start_time(outer, scan
         jax.block_until_ready(jax.jit(outer(jax.grad(loss)))(0.0))
 
 
+KNOTS = jnp.arange(-9.0, 11)
 FIELDS = {
     "kink": lambda t, y, x: x * (1 + jnp.maximum(y, 0)),
-    "moving knot": lambda t, y, x: jnp.maximum(t - x / 2, 0) + y,
+    "moving knot": lambda t, y, x: jnp.interp(t - x / 2, KNOTS, KNOTS**2) + y,
     "jump": lambda t, y, x: x * jnp.where(y > 0, 1.5 + y, 1),
     "fixed knots and a far kink": lambda t, y, x: (
         x * jnp.interp(t, X[::-1], X) * jnp.minimum(y, 99)
@@ -156,6 +157,34 @@ def test_dense_output_warns_of_a_long_step_that_crosses(field, tol, derivative, 
     with warnings.catch_warnings(record=True, action="always") as caught:
         jax.block_until_ready(jax.jit(derivative(middle))(1.0))
     assert {x.category for x in caught} == ({jaxhess.KinkWarning} if warns else set())
+
+
+def test_dense_output_just_after_a_kink_at_which_the_solve_stops():
+    def after(x):
+        term = diffrax.ODETerm(lambda t, y, _: jnp.maximum(t - x, 0))
+        options = {"saveat": diffrax.SaveAt(dense=True), "stepsize_controller": PID}
+        adjoint = jaxhess.HessianAdjoint()
+        return solve(X, adjoint, diffrax.Tsit5(), term=term, **options).evaluate(0.51)
+
+    assert_close(jax.jit(jax.hessian(after))(0.5), 1.0)
+
+
+def test_dense_output_warns_of_any_step_that_is_too_long_at_rest():
+    """The longest step comes before the pulse, and is harmless."""
+
+    def late(level):
+        term = diffrax.ODETerm(
+            lambda t, y, _: 50 * jnp.exp(-((50 * t - 47) ** 2)) * (level - y)
+        )
+        options = {"saveat": diffrax.SaveAt(dense=True)}
+        options["stepsize_controller"] = diffrax.ClipStepSizeController(
+            PID, step_ts=jnp.array([0.7])
+        )
+        adjoint = jaxhess.HessianAdjoint()
+        return solve(X, adjoint, diffrax.Tsit5(), term=term, **options).evaluate(0.93)
+
+    with pytest.warns(UserWarning, match="too long for the derivatives"):
+        jax.block_until_ready(jax.jit(jax.grad(late))(X[0]))
 
 
 def test_a_large_cap_on_saved_steps_with_the_times_differentiated():

@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.special import erf
 
 PULSE_WIDTH, RAMP_WIDTH = 0.04, 2.0**-6
+BRIEF, DOSE_TIMES = 2.0**-7, (1 + 6 * np.arange(12)) / 32 + 2.0**-10
 
 
 class Constants(NamedTuple):
@@ -114,6 +115,27 @@ def ramp_integral(t, params, switches):
     within = jnp.clip(t - params[1], 0, RAMP_WIDTH)
     beyond = jnp.maximum(t - params[1] - RAMP_WIDTH, 0)
     return params[0] * (t / 2 + within**2 / (2 * RAMP_WIDTH) + beyond)
+
+
+def doses(t, params, switches):
+    """Twelve brief ones, from a table that has too many knots to stop at each."""
+    rates = jnp.append(0, jnp.tile(jnp.array([8, 0]), DOSE_TIMES.size)).astype(t.dtype)
+    knots = np.stack([DOSE_TIMES, DOSE_TIMES + BRIEF], 1).ravel().astype(t.dtype)
+    return params[0] * rates[jnp.searchsorted(knots, t)]
+
+
+def doses_integral(t, params, switches):
+    return 8 * params[0] * jnp.clip(t - DOSE_TIMES, 0, BRIEF).sum()
+
+
+def spike(t, params, switches):
+    knots = switches[1] + BRIEF * jnp.arange(3, dtype=t.dtype)
+    return jnp.interp(t, knots, params[0] / BRIEF * jnp.array([0, 1, 0], t.dtype))
+
+
+def spike_integral(t, params, switches):
+    z = jnp.clip((t - switches[1]) / BRIEF, 0, 2)
+    return params[0] * (z**2 / 2 - jnp.maximum(z - 1, 0) ** 2)
 
 
 def excess(y, params):
@@ -343,7 +365,12 @@ SPELLINGS = {
     "folded angle": Field(partial(kinked_rate, relu=relu_by_sine), kinked_flow, 3),
     "moving ramp": driven(ramp, ramp_integral, 2),
     "cube root": Field(cube_root_rate, cube_root_flow, 2),
+    "dose table": driven(doses, doses_integral, 1),
+    "spike": driven(spike, spike_integral, 1),
+    "bell": driven(bell, bell_integral, 1),
 }
 FIELDS |= SPELLINGS
+# Pulses that the solve must find with no limit on its steps.
+UNANNOUNCED = "dose table", "spike", "bell"
 KINKED = "kink", "folded angle", "moving ramp"
 SWITCHED = "switch in the state", "wrapped angle", "hidden jump"

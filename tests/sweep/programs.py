@@ -4,7 +4,7 @@ import random
 from functools import cache
 from typing import NamedTuple
 
-from .fields import FIELDS, KINKED, SPELLINGS, SWITCHED
+from .fields import FIELDS, KINKED, SPELLINGS, SWITCHED, UNANNOUNCED
 from .losses import CONTEXTS, FREE
 from .mishaps import MISHAPS
 from .routes import PATHS, ROUTES
@@ -73,10 +73,12 @@ _DENSE_PASS = {
     "context": {"alone", "vmap", "scan"},
 }
 _SPLIT = {"SemiImplicitEuler", "Sil3", "KenCarp3", "KenCarp4", "KenCarp5"}
-# On any others, a field whose switches move only gets a warning.
-_LOCATING = {
+_STOPPING = {
     "controller": set(ADAPTIVE),
     "solver": set(SOLVERS) - {"ReversibleHeun", "LeapfrogMidpoint"},
+}
+# On any others, a field whose switches move only gets a warning.
+_LOCATING = _STOPPING | {
     "states": {"auto", "stored"},
     "route": set(ROUTES) - {"bp2", "stacked", "fd"},
 }
@@ -96,6 +98,7 @@ NEEDS = {
         "field": {"smooth", "pendulum", "network"},
     },
     **{("field", x): _LOCATING for x in ("moving pulse", *SWITCHED, *KINKED)},
+    **{("field", x): _STOPPING for x in UNANNOUNCED},
     **{("field", x): _CHAINED for x in ("event", "steady state")},
     # Except at the tightest tolerances, a kink's allowance would hide a planted error.
     ("path", "blends"): _DENSE_PASS

@@ -199,8 +199,8 @@ def _next_step(
     t1 = jnp.where(dt < remaining, flow.t + jnp.where(forwards, dt, -dt), stop)
     if breaks.size:
         low, high = jnp.nextafter(low, high), jnp.nextafter(high, low)
-    if not problem.stepping.adaptive and branches_of(problem.field).stops:
-        # Across a jump, a fixed step has an error of first order, and not the solve's.
+    if branches_of(problem.field).has_stops:
+        # A step could leap a pulse. Across a jump, a fixed one errs at first order.
         instant = problem.stepping.instant(flow.t)
         begun = flow.t + jnp.where(forwards, instant, -instant)
         t1 = before_jump(problem, begun, t1, abs(t1 - flow.t) > instant)
