@@ -15,7 +15,7 @@ from .failures import NON_FINITE, OK, STEP_CAP, UNDERFLOW, Status, check_finite,
 from .lifting import unprobed
 from .runge_kutta import Trial
 from .schemes import Scheme, Span, Step
-from .stops import after_stop, before_next_stop, has_stops
+from .stops import after_stop, before_next_stop, first_goal, has_stops
 from .tolerances import (
     cross_terms,
     error_ratio,
@@ -235,14 +235,16 @@ def _control(
     controller, end = problem.stepping.controller, problem.stepping.end
     y0, y1, error = (jax.tree.leaves(x)[0] for x in (run.y, moved.y, error))
     error = jnp.where(settled, 0, jnp.where(jnp.isnan(error), jnp.inf, error))
+    # The controller must not aim at a declared time that lies within a stop's gap.
+    resumed, hops = after_stop(problem, moved.t)
     keep, t, goal, jumped, state, result = controller.adapt(
-        run.t, moved.t, y0, y1, error, run.controller, controller.consts
+        run.t, resumed, y0, y1, error, run.controller, controller.consts
     )
     t, near_end = jnp.minimum(t, end), goal > problem.stepping.near_end
     goal = jnp.where(near_end, jnp.where(keep, end, t + (end - t) / 2), goal)
     if has_stops(problem):
-        resumed, hops = after_stop(problem, moved.t)
         t, jumped = jnp.where(keep, jnp.maximum(t, resumed), t), jumped | hops
+        goal = jnp.where(keep & hops, first_goal(problem, t, goal), goal)
         goal = before_next_stop(problem, t, jnp.where(settled, t, goal))
     t = _snapped(t, stop) if controller.jumps else t
     failed = keep & (moved.result != diffrax.RESULTS.successful)

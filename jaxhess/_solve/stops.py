@@ -11,6 +11,8 @@ from .batches import while_any_lane
 # Each round of the search looks at so many times. The first may miss a briefer pulse,
 # but only if a single comparison both starts and ends it.
 _SAMPLES = 16
+# Where a pulse may set in, the steps start so many times shorter, and then grow again.
+_CAUTION = 1000
 
 
 def has_stops(problem: Problem) -> bool:
@@ -49,10 +51,20 @@ def before_jump(
 
 def after_stop(problem: Problem, t: Array) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """Where a step starts after one that ended at t, and whether that is a jump."""
+    if not has_stops(problem):
+        return t, jnp.asarray(False)
     beyond = t + problem.stepping.instant(t) * 3 / 8
     modes = _modes(problem, jnp.stack([t, beyond]))
     jumps = (modes[0] != modes[1]).any()
     return jnp.where(jumps, beyond, t), jumps
+
+
+def first_goal(problem: Problem, t: Array, goal: Array) -> Float[Array, ""]:
+    """That of the step after a stop."""
+    if not branches_of(problem.field).has_onsets:
+        return goal
+    length = jnp.maximum((goal - t) / _CAUTION, 16 * problem.stepping.instant(t))
+    return jnp.minimum(t + length, goal)
 
 
 def _modes(problem: Problem, ts: Array) -> Float[Array, "times entries"]:

@@ -18,7 +18,7 @@ from .sites import Site, find_sites
 from .slants import find_slants
 from .suspects import may_hide_jumps
 from .switches import Hinge, Switch, hinge, switch
-from .timetable import find_centres, find_lookups, schedules, with_stops
+from .timetable import find_centres, find_lookups, has_tails, schedules, with_stops
 from .tracebacks import own_tracebacks
 from .twins import Twins
 
@@ -49,6 +49,7 @@ class Branches:
         self.slants = find_slants(self.flat, len(field.dtypes), self.sites)
         self._centres = find_centres(self.flat, self.sites, self.slants, lookups)
         self.has_stops = bool(self._stops or self._schedules or self._centres)
+        self.has_onsets = bool(self._stops) and has_tails(self.flat)
         self._jaxpr = field.jaxpr
         self.read = jax.jit(self._read, static_argnums=0)
         self.levels = jax.jit(self._levels, static_argnums=0)

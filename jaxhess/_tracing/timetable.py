@@ -19,8 +19,9 @@ from .sites import STATE, Site, is_layer
 from .slants import Slant
 from .switches import ROUNDINGS
 
-# With more, the solve does not stop at each knot of a table, or kink of an array.
-_FEW_KNOTS, _FEW_KINKS = 16, 128
+# With more, a table holds data, an array's edges are a network's gates, and its kinks or
+# bells are a basis.
+_FEW_KNOTS, _FEW_EDGES, _FEW_PULSES = 16, 16, 128
 # Searching a larger table for its rests could cost more than the solve.
 _MOST_ENTRIES = 2**16
 # A table rests at a value that it holds so many times.
@@ -57,12 +58,11 @@ def _rests(table: Shaped[Array, "rows ..."]) -> Array:
 
 
 def find_lookups(flat: Flat) -> list[Lookup]:
-    timed, moved = flat.following([flat.time]), flat.following([flat.state])
-    lookups = []
+    timed, lookups = _in_time_alone(flat), []
     for op in flat.operations:
-        if op.name not in ("gather", "dynamic_slice") or op.inputs[0] in timed:
+        if op.name not in ("gather", "dynamic_slice"):
             continue
-        if op.outputs[0] in timed and op.outputs[0] not in moved:
+        if op.outputs[0] in timed and op.inputs[0] not in timed:
             axes = [i for i, x in enumerate(op.inputs[1:]) if x in timed]
             if op.name == "gather":
                 axes = op.eqn.params["dimension_numbers"].start_index_map
@@ -81,7 +81,7 @@ def with_stops(flat: Flat, sites: list[Site], lookups: list[Lookup]) -> list[Sit
         knots = _first(op).size if searches else site.size
         if not site.continuous:
             return not has_data or (op.name not in ROUNDINGS and knots <= _FEW_KNOTS)
-        few = knots <= (_FEW_KNOTS if searches else _FEW_KINKS)
+        few = knots <= (_FEW_KNOTS if searches else _FEW_PULSES)
         return few and curves.isdisjoint(op.inputs) and not is_in_spline(op.eqn)
 
     return [x._replace(is_stop=_is_timed(x) and stops(x)) for x in sites]
@@ -91,8 +91,7 @@ def find_centres(
     flat: Flat, sites: list[Site], slants: list[Slant], lookups: list[Lookup]
 ) -> list[int]:
     """The values that change sign at a smooth pulse's peak, or halfway up its edge."""
-    plain = flat.following([flat.time]) - flat.following([flat.state])
-    plain -= _curves(flat, lookups)
+    plain = _in_time_alone(flat) - _curves(flat, lookups)
     # These make a bell of a square.
     shapers = [flat.operations[x.operation] for x in sites]
     shapers += [op for op in flat.operations if op.name == "exp"]
@@ -102,14 +101,25 @@ def find_centres(
     def has_centre(index: int, op: Operation) -> bool:
         if _is_square(flat, op):
             return not bells.isdisjoint(flat.following(op.outputs))
-        return index in edges or op.name == "cosh"
+        is_edge = index in edges or op.name == "atan"
+        return op.name == "cosh" or (is_edge and _first(op).size <= _FEW_EDGES)
 
     return [
         op.inputs[0]
         for index, op in enumerate(flat.operations)
         if op.inputs and op.inputs[0] in plain and has_centre(index, op)
-        if _first(op).size <= _FEW_KNOTS and _first(op).dtype.kind == "f"
+        if _first(op).size <= _FEW_PULSES and _first(op).dtype.kind == "f"
     ]
+
+
+def has_tails(flat: Flat) -> bool:
+    """Whether a pulse may rise from nothing at a stop and fade, as t e⁻ᵗ does."""
+    timed = _in_time_alone(flat)
+    return any(op.name == "exp" and op.outputs[0] in timed for op in flat.operations)
+
+
+def _in_time_alone(flat: Flat) -> set[int]:
+    return flat.following([flat.time]) - flat.following([flat.state])
 
 
 def _is_square(flat: Flat, op: Operation) -> bool:

@@ -28,6 +28,8 @@ PULSES = {
     "one comparison": lambda z: jnp.where(abs(z) < 0.5, 1.0, 0),
     "parabola": lambda z: 0.75 * relu(1 - z * z),
     "bell": jax.scipy.stats.norm.pdf,
+    "onset": lambda z: jax.scipy.stats.gamma.pdf(z, 3, -1.5, 0.5),
+    "many bells": lambda z: jax.scipy.stats.norm.pdf(z - 1e5 * GRID).sum(),
     "sech": lambda z: 1 / (np.pi * jnp.cosh(jnp.clip(z, -500, 500))),
     "sigmoids": lambda z: sigmoid(4 * z + 2) - sigmoid(4 * z - 2),
     "long interp": lambda z: jnp.interp(z, GRID, SPIKE),
@@ -118,6 +120,27 @@ def test_an_implicit_solver_s_saved_steps_among_pulses():
     assert_close(jax.jit(jax.grad(end))(x), expected, 1e-5)
 
 
+@pytest.mark.parametrize("option", ["step_ts", "jump_ts"])
+def test_declared_times_that_all_but_meet_a_pulse_s_own(option):
+    def end(x, units):
+        field = dosed("repeated knots", *x)
+        times = START + WIDTH * np.array([-0.5, 0.5]) + units * np.spacing(START)
+        controller = diffrax.PIDController(1e-8, 1e-8)
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: field(y, t)),
+            *(diffrax.Tsit5(), *SPAN, None, 1.0),
+            stepsize_controller=diffrax.ClipStepSizeController(
+                controller, **{option: times}
+            ),
+            adjoint=jaxhess.HessianAdjoint(),
+        ).ys[0]
+
+    x, gradient = np.array([0.3, 1.0, START]), jax.jit(jax.grad(end))
+    for units in range(-12, 13):
+        expected = jax.grad(lambda x: after_a_bolus(*x))(x)
+        assert_close(gradient(x, float(units)), expected, 1e-5)
+
+
 def test_a_table_of_data_takes_the_steps_of_stock_diffrax():
     knots = np.linspace(*SPAN, 200)
 
@@ -141,8 +164,8 @@ def test_curves_and_networks_in_time_end_no_step():
 
     def field(t, y):
         units = weights @ jnp.stack([t, 1.0])
-        bells = jnp.exp(-((t - GRID) ** 2)).sum()
-        smooth = jnp.sin(t) ** 2 + jnp.exp(-t) + bells + jnp.tanh(units).sum()
+        gates = sigmoid(t * GRID + 1).sum() + jnp.tanh(units).sum()
+        smooth = jnp.sin(t) ** 2 + jnp.exp(-t) + gates
         return y * spline.derivative(t) + relu(units).sum() + smooth
 
     [traced], _ = trace((field, np.array(0.3), np.ones(2)))
