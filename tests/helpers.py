@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import warnings
 
 import diffrax
 import jax
@@ -25,6 +26,14 @@ LYNX_HARE_MODE = [
     0.221257,
     0.222803,
 ]
+
+
+def with_warnings(fn, *args):
+    """The result, and the messages of the warnings that came with it."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = jax.block_until_ready(fn(*args))
+        jax.effects_barrier()
+    return result, [str(x.message) for x in caught]
 
 
 def by_odeint(func, y0, ts, *args, tol=TOL, **options):

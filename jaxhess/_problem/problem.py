@@ -157,12 +157,12 @@ def make_problem(
         )
         calls = calls_to_trace(start, dtype, may_jump)
         (traced, *steps), params = trace(call, *calls)
-    if (branches := branches_of(traced)).has_stops:
+    if (timetable := branches_of(traced).timetable).has_stops:
         jumps = stepping.locates or stepping.controller.jumps
         stepping = dataclasses.replace(
             stepping,
             controller=dataclasses.replace(stepping.controller, jumps=jumps),
-            stretches=branches.stretches(*jax.lax.stop_gradient((ts[0], y0, params))),
+            stretches=timetable.stretches(*jax.lax.stop_gradient((ts[0], y0, params))),
         )
     own = OwnSteps(*steps) if own_steps else None
     return Problem(

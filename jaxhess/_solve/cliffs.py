@@ -55,9 +55,8 @@ def with_cliffs(problem: Problem, window: Window, after: Run, cliffs: Cliffs) ->
     stepping = problem.stepping
 
     def chord(index: Array) -> tuple[Array, Array, Array]:
-        step, is_last = window.take(index), index >= window.length - 1
-        end = jnp.where(is_last, after.y, window.take(index + 1).y)
-        return step.span.times, step.y, end - step.y
+        start, end = window.ends(index, after)
+        return window.take(index).span.times, start, end - start
 
     def look(index: Array, cliffs: Cliffs) -> Cliffs:
         times, ys, moves = jax.vmap(chord)(index + jnp.arange(-1, 2, dtype=index.dtype))

@@ -49,10 +49,9 @@ def with_leaps(problem: Problem, window: Window, after: Run, leaps: Leaps) -> Le
     timed = np.repeat([STATE not in x.sources for x in sites], [x.size for x in sites])
 
     def look(index: Array, leaps: Leaps) -> Leaps:
-        step, is_last = window.take(index), index >= window.length - 1
-        ys = jnp.stack([step.y, jnp.where(is_last, after.y, window.take(index + 1).y)])
-        ts = step.span.times + outwards * problem.stepping.instant(step.span.times)
-        early, late = places(ts, ys, problem.inputs.params)
+        ts = window.take(index).span.times
+        ts += outwards * problem.stepping.instant(ts)
+        early, late = places(ts, window.ends(index, after), problem.inputs.params)
         low, high = jnp.minimum(early, late), jnp.maximum(early, late)
         # A step that ends on the slope has a stage there. But in time, the solve makes
         # one end halfway, whether or not it resolves the slope.

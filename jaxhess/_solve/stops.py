@@ -16,7 +16,7 @@ _CAUTION = 1000
 
 
 def has_stops(problem: Problem) -> bool:
-    return problem.stepping.locates and branches_of(problem.field).has_stops
+    return problem.stepping.locates and branches_of(problem.field).timetable.has_stops
 
 
 def before_next_stop(problem: Problem, t: Array, goal: Array) -> Float[Array, ""]:
@@ -61,14 +61,13 @@ def after_stop(problem: Problem, t: Array) -> tuple[Float[Array, ""], Bool[Array
 
 def first_goal(problem: Problem, t: Array, goal: Array) -> Float[Array, ""]:
     """That of the step after a stop."""
-    if not branches_of(problem.field).has_onsets:
+    if not branches_of(problem.field).timetable.has_onsets:
         return goal
     length = jnp.maximum((goal - t) / _CAUTION, 16 * problem.stepping.instant(t))
     return jnp.minimum(t + length, goal)
 
 
 def _modes(problem: Problem, ts: Array) -> Float[Array, "times entries"]:
-    branches, (y0, params, *_) = branches_of(problem.field), problem.inputs
-    y0 = jax.tree.leaves(y0)[0]
-    stretches = problem.stepping.stretches
-    return jax.vmap(lambda t: branches.timetable(t, y0, params, stretches))(ts)
+    modes, (y0, params, *_) = branches_of(problem.field).timetable.modes, problem.inputs
+    y0, stretches = jax.tree.leaves(y0)[0], problem.stepping.stretches
+    return jax.vmap(lambda t: modes(t, y0, params, stretches))(ts)

@@ -61,7 +61,7 @@ def shadow(
         if problem.stepping.implicit:
             gap = _gap_by_estimate(problem, scheme, step, gap)
         else:
-            end = jnp.where(i + 1 < window.length, row(window.steps.y, i + 1), after.y)
+            end = window.ends(i, after)[1]
             gap = _gap_by_halves(problem, scheme, step, end, gap)
         # A shadow that strays from the field's domain starts again.
         return with_row(gaps, i + 1, jnp.where(jnp.isfinite(gap), gap, 0))

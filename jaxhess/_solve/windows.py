@@ -48,6 +48,11 @@ class Window(NamedTuple):
             self.steps,
         )
 
+    def ends(self, index: Int[Array, ""], after: Run) -> Float[Array, "2 dim"]:
+        """The states before and after a step. `after` is the run after the last."""
+        end = jnp.where(index >= self.length - 1, after.y, self.take(index + 1).y)
+        return jnp.stack([self.take(index).y, end])
+
     def locate(self, problem: Problem, ts: Array) -> Int[Array, " times"]:
         """The first steps that end at these times or later."""
         ends, stepping = self.steps.span.times[:-1, 1], problem.stepping

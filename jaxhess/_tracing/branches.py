@@ -1,15 +1,13 @@
 """A field with its branches in view: which it takes, and how near each is to ending."""
 
 import functools
-import itertools
 import weakref
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .closures import Traced, from_real
 from .flat import Flat
@@ -18,7 +16,7 @@ from .sites import Site, find_sites
 from .slants import find_slants
 from .suspects import may_hide_jumps
 from .switches import Hinge, Switch, hinge, switch
-from .timetable import find_centres, find_lookups, has_tails, schedules, with_stops
+from .timetable import Timetable, with_stops
 from .tracebacks import own_tracebacks
 from .twins import Twins
 
@@ -39,22 +37,12 @@ class Branches:
     @own_tracebacks()
     def __init__(self, field: Traced) -> None:
         self.flat, self._dtypes = Flat(field.jaxpr), field.dtypes
-        sites, lookups = (
-            find_sites(self.flat, len(field.dtypes)),
-            find_lookups(self.flat),
-        )
-        self.sites = with_stops(self.flat, sites, lookups)
-        self._stops = self.where(lambda site: site.is_stop)
-        self._schedules = schedules(self.sites, lookups)
+        self.sites = with_stops(self.flat, find_sites(self.flat, len(field.dtypes)))
         self.slants = find_slants(self.flat, len(field.dtypes), self.sites)
-        self._centres = find_centres(self.flat, self.sites, self.slants, lookups)
-        self.has_stops = bool(self._stops or self._schedules or self._centres)
-        self.has_onsets = bool(self._stops) and has_tails(self.flat)
+        self.timetable = Timetable(self.flat, field.dtypes, self.sites, self.slants)
         self._jaxpr = field.jaxpr
         self.read = jax.jit(self._read, static_argnums=0)
         self.levels = jax.jit(self._levels, static_argnums=0)
-        self.stretches = jax.jit(self._stretches)
-        self.timetable = jax.jit(self._timetable)
 
     @functools.cached_property
     def twins(self) -> Twins:
@@ -115,34 +103,11 @@ class Branches:
 
     def places(self, t: Array, y: Array, params: Any) -> Float[Array, " entries"]:
         """Those of the slants."""
-        values = self._only([x.values for x in self.slants], t, y, params)
-        places = (jnp.ravel(x.place(values)).astype(y.dtype) for x in self.slants)
-        return jnp.concatenate(list(places))
-
-    def _stretches(self, t: Array, y: Array, params: Any) -> list[Int[Array, "..."]]:
-        """Those of the schedules, which are the same at any t and y."""
-        values = self._only([x.op.inputs[:1] for x in self._schedules], t, y, params)
-        return [x.stretches(values) for x in self._schedules]
-
-    def _timetable(
-        self, t: Array, y: Array, params: Any, stretches: list[Array]
-    ) -> Float[Array, " entries"]:
-        """Numbers that change wherever the solve is to end a step."""
-        sites = [self.sites[i] for i in self._stops]
-        wanted = [self.flat.operations[x.operation].inputs for x in sites]
-        wanted += [x.op.inputs[1:] for x in self._schedules]
-        values = self._only([*wanted, self._centres], t, y, params)
-        modes = [self._switch(site, values).mode for site in sites]
-        modes += [values[x] > 0 for x in self._centres]
-        for lookup, table in zip(self._schedules, stretches, strict=True):
-            modes.append(lookup.stretch(values, table))
-        return jnp.hstack([jnp.nan_to_num(x.ravel().astype(y.dtype)) for x in modes])
-
-    def _only(
-        self, wanted: list[Sequence[int]], t: Array, y: Array, params: Any
-    ) -> dict[int, Any]:
-        consts = map(from_real, params, self._dtypes)
-        return self.flat.only(itertools.chain(*wanted), [*consts, t, y])
+        wanted = (number for x in self.slants for number in x.values)
+        values = self.flat.only(wanted, [*map(from_real, params, self._dtypes), t, y])
+        return jnp.hstack(
+            [jnp.ravel(x.place(values)).astype(y.dtype) for x in self.slants]
+        )
 
     def evaluate(
         self,

@@ -4,6 +4,7 @@ Calls are inlined. So are the branches and short loops that hold a kink, which w
 otherwise be out of reach.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -41,6 +42,11 @@ class Operation(NamedTuple):
                 return source.func_name
         return params["name"] if name == "jit" else name
 
+    @property
+    def first_type(self) -> Any:
+        """That of its first operand."""
+        return self.eqn.invars[0].aval
+
 
 class Flat:
     """The jaxpr's arguments are the first values. They end with time and the state."""
@@ -62,6 +68,15 @@ class Flat:
             if not found.isdisjoint(op.inputs):
                 found.update(op.outputs)
         return found
+
+    @functools.cached_property
+    def in_time_alone(self) -> set[int]:
+        return self.following([self.time]) - self.following([self.state])
+
+    @property
+    def timed_operations(self) -> list[Operation]:
+        """Those that read the time, and not the state."""
+        return [x for x in self.operations if self.in_time_alone & {*x.outputs}]
 
     def only(self, wanted: Iterable[int], arguments: list[Any]) -> dict[int, Any]:
         """These values, with no operation done that they do not need."""

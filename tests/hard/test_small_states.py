@@ -1,14 +1,13 @@
 """States that are far smaller than `atol`, or than a stiff rate's scale."""
 
 import itertools
-import warnings
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close
+from helpers import assert_close, with_warnings
 
 import jaxhess
 
@@ -109,10 +108,9 @@ def wrong_draws_without_a_warning(derive, draws, expected, allowed):
     """Also checks that some draws are wrong at all."""
     wrong = []
     for draw, right in zip(draws, expected, strict=True):
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            found = settled(derive, draw)
+        found, messages = with_warnings(derive, draw)
         if abs(found - right).max() > allowed * abs(right).max():
-            wrong.append(any("`atol`" in str(x.message) for x in caught))
+            wrong.append(any("`atol`" in x for x in messages))
     assert wrong
     return wrong.count(False)
 

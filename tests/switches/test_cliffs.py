@@ -1,13 +1,18 @@
 """Jumps in the state, and steep switches, that only the solve's steps reveal."""
 
-import warnings
-
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, by_diffrax, by_odeint, network, random_layers
+from helpers import (
+    assert_close,
+    by_diffrax,
+    by_odeint,
+    network,
+    random_layers,
+    with_warnings,
+)
 
 import jaxhess
 from jaxhess._tracing.branches import branches_of
@@ -33,13 +38,6 @@ def end(solve, name, level, **options):
     return solve(field, 0.0, TIMES, tol=1e-6, **options)[1]
 
 
-def warnings_of(fn, *args):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        jax.block_until_ready(fn(*args))
-        jax.effects_barrier()
-    return [str(x.message) for x in caught]
-
-
 @pytest.mark.parametrize(
     ("solve", "name", "derivative", "remedy"),
     [
@@ -53,10 +51,10 @@ def warnings_of(fn, *args):
 def test_a_hidden_jump_is_warned_of_if_crossed(solve, name, derivative, remedy):
     slope = jax.jit(derivative(lambda level: end(solve, name, level)))
     for level in np.linspace(0.2, 0.8, 20):
-        [message] = warnings_of(slope, level)
+        _, [message] = with_warnings(slope, level)
         assert "jumps, or nearly so" in message
         assert remedy in message
-    assert not warnings_of(slope, 1.5)
+    assert not with_warnings(slope, 1.5)[1]
 
 
 def test_the_remedy_for_a_table_gives_the_right_value():
@@ -72,7 +70,7 @@ def test_one_lane_of_a_stiff_solve_is_enough():
         each = jax.vmap(lambda x: end(by_odeint, "layer", x, solver=jaxhess.Rodas5P()))
         return each(levels).sum()
 
-    assert warnings_of(jax.jit(jax.grad(total)), np.array([1.5, 0.7]))
+    assert with_warnings(jax.jit(jax.grad(total)), np.array([1.5, 0.7]))[1]
 
 
 def test_rounding_at_rest_and_a_steep_input_are_no_cliffs(float32):
@@ -85,7 +83,7 @@ def test_rounding_at_rest_and_a_steep_input_are_no_cliffs(float32):
 
     slope = jax.jit(jax.grad(loss))
     for rates in np.random.default_rng(0).uniform(0.8, 1.25, (30, 2)):
-        assert not warnings_of(slope, rates.astype(np.float32))
+        assert not with_warnings(slope, rates.astype(np.float32))[1]
 
 
 @pytest.mark.parametrize(

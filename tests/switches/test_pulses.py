@@ -169,4 +169,4 @@ def test_curves_and_networks_in_time_end_no_step():
         return y * spline.derivative(t) + relu(units).sum() + smooth
 
     [traced], _ = trace((field, np.array(0.3), np.ones(2)))
-    assert not branches_of(traced).has_stops
+    assert not branches_of(traced).timetable.has_stops

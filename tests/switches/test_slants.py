@@ -1,13 +1,19 @@
 """Switches that are continuous, but so steep that one step can cross them whole."""
 
-import warnings
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, by_diffrax, by_odeint, network, random_layers
+from helpers import (
+    assert_close,
+    by_diffrax,
+    by_odeint,
+    network,
+    random_layers,
+    with_warnings,
+)
 
 import jaxhess
 from jaxhess._tracing.branches import branches_of
@@ -51,14 +57,6 @@ def test_a_ramp_of_no_height_is_no_matter():
     assert_close(jax.jit(jax.grad(end))(1.0), 2.0)
 
 
-def with_warnings(fn, *args):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = jax.block_until_ready(fn(*args))
-        jax.effects_barrier()
-    return result, any("crossed the whole of a steep" in str(x.message) for x in caught)
-
-
 @pytest.mark.parametrize(
     ("solve", "name", "derivative"),
     [
@@ -76,7 +74,8 @@ def test_the_derivative_in_a_switch_s_time_is_right_or_warns(solve, name, deriva
 
     slope, rng = jax.jit(derivative(area)), np.random.default_rng(0)
     for width in np.logspace(-7, -1.5, 40):
-        found, warned = with_warnings(slope, rng.uniform(0.6, 1.4), width)
+        found, messages = with_warnings(slope, rng.uniform(0.6, 1.4), width)
+        warned = any("crossed the whole of a steep" in x for x in messages)
         assert warned or abs(found - 1) < 0.05
         assert not (warned and width > 0.01)
 

@@ -199,7 +199,7 @@ def _next_step(
     t1 = jnp.where(dt < remaining, flow.t + jnp.where(forwards, dt, -dt), stop)
     if breaks.size:
         low, high = jnp.nextafter(low, high), jnp.nextafter(high, low)
-    if branches_of(problem.field).has_stops:
+    if branches_of(problem.field).timetable.has_stops:
         # A step could leap a pulse. Across a jump, a fixed one errs at first order.
         instant = problem.stepping.instant(flow.t)
         begun = flow.t + jnp.where(forwards, instant, -instant)
