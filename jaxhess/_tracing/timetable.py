@@ -17,13 +17,14 @@ from .continuity import copied
 from .flat import Flat, Operation
 from .origins import is_in_spline
 from .schedules import find_lookups
-from .sites import STATE, Site, is_layer
+from .sites import LAYERS, STATE, Site
 from .slants import Slant
 from .switches import ROUNDINGS, switch
 
 # With more, a table holds data, an array's edges are a network's gates, and its kinks
 # or bells are a basis.
 _FEW_KNOTS, _FEW_EDGES, _FEW_PULSES = 16, 16, 128
+_BINARY, _SUMS = ("add", "sub", "mul", "div"), ("reduce_sum", "cumsum", *LAYERS)
 
 
 class Timetable:
@@ -73,7 +74,7 @@ class Timetable:
 
 def with_stops(flat: Flat, sites: list[Site]) -> list[Site]:
     """The same sites, of which those are marked that end a step at every turn."""
-    curves = _curves(flat)
+    curves = _curves(flat, sites)
     has_data = any(x.rows > _FEW_KNOTS for x in find_lookups(flat))
 
     def stops(site: Site) -> bool:
@@ -90,11 +91,11 @@ def with_stops(flat: Flat, sites: list[Site]) -> list[Site]:
 
 def _centres(flat: Flat, sites: list[Site], slants: list[Slant]) -> list[int]:
     """The values that change sign at a smooth pulse's peak, or halfway up its edge."""
-    plain = flat.in_time_alone - _curves(flat)
+    plain = flat.in_time_alone - _curves(flat, sites)
     # These make a bell of a square.
     shapers = [flat.operations[x.operation] for x in sites]
     shapers += [op for op in flat.timed_operations if op.name == "exp"]
-    bells = plain.intersection(op.outputs[0] for op in shapers)
+    bells = flat.in_time_alone.intersection(op.outputs[0] for op in shapers)
     edges = {flat.operations[x.site.operation].outputs for x in slants}
 
     def has_centre(op: Operation) -> bool:
@@ -119,10 +120,20 @@ def _is_even_power(flat: Flat, op: Operation) -> bool:
     return op.name in ("square", "mul") and len(set(op.inputs)) == 1
 
 
-def _curves(flat: Flat) -> set[int]:
-    """What time gives by way of a table or a layer, and so may turn very often."""
-    layers, lookups = filter(is_layer, flat.timed_operations), find_lookups(flat)
-    return flat.following(op.outputs[0] for op in (*layers, *(x.op for x in lookups)))
+def _curves(flat: Flat, sites: list[Site]) -> set[int]:
+    """What time gives by way of a table or by several paths, and so may turn often.
+
+    Terms that cancel, as in sin² + cos² − 1, even turn with each rounding error.
+    """
+    jumps = {flat.operations[x.operation].outputs for x in sites if not x.continuous}
+    gliding, mixed = {flat.time}, [x.op.outputs[0] for x in find_lookups(flat)]
+    for op in flat.timed_operations:
+        paths = len(gliding.intersection(op.inputs))
+        if paths and (op.name in _SUMS or (op.name in _BINARY and paths > 1)):
+            mixed += op.outputs
+        if paths and (op.outputs not in jumps or op.name in ("rem", "remainder")):
+            gliding.update(op.outputs)
+    return flat.following(mixed)
 
 
 def _is_timed(site: Site) -> bool:

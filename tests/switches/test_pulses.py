@@ -25,6 +25,7 @@ PULSES = {
     ),
     "abs": lambda z: relu(1 - abs(z)),
     "relus": lambda z: relu(z + 1) - 2 * relu(z) + relu(z - 1),
+    "periodic": lambda z: relu(1 - abs(z - 1e4 * jnp.round(z / 1e4))),
     "one comparison": lambda z: jnp.where(abs(z) < 0.5, 1.0, 0),
     "parabola": lambda z: 0.75 * relu(1 - z * z),
     "bell": jax.scipy.stats.norm.pdf,
@@ -153,6 +154,13 @@ def test_a_table_of_data_takes_the_steps_of_stock_diffrax():
         ).stats["num_steps"]
 
     assert steps(jaxhess.HessianAdjoint()) == steps(diffrax.ForwardMode()) < 30
+
+
+def test_a_kink_that_only_rounding_turns_does_not_hold_the_solve_up():
+    def field(y, t):
+        return -y * jnp.clip(jnp.sin(t) ** 2 + jnp.cos(t) ** 2, 0, 1)
+
+    assert_close(by_odeint(field, 1.0, [0.0, 2.0], mxstep=200)[1], np.exp(-2))
 
 
 def test_curves_and_networks_in_time_end_no_step():
