@@ -10,9 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._tracing.closures import Traced, trace
+from .._tracing.timetable import Stretches
 from .flatten import pack, shapes_of, unpack
 from .own_steps import Start
 from .per_state import per_state
@@ -51,8 +52,8 @@ class Stepping(eqx.Module):
     max_dt: Float[Array, ""]
     breaks: Float[Array, " breaks"]
     """Times that no step straddles, because the field may jump there."""
-    stretches: list[Int[Array, "..."]]
-    """Those between the rests of each table that time looks up."""
+    stretches: Stretches | None
+    """None if the field has no stops."""
     direction: Float[Array, ""]
     """±1: the user's time over the increasing time that the passes work in."""
     adaptive: bool = eqx.field(static=True)
@@ -166,7 +167,7 @@ def make_stepping(
         atol_cap=jnp.asarray(jnp.inf, dtype),
         max_dt=setting("dtmax", jnp.inf),
         breaks=jnp.concatenate([jnp.zeros(0), *breaks], dtype=dtype),
-        stretches=[],
+        stretches=None,
         direction=jnp.asarray(direction, dtype),
         adaptive=adaptive,
         implicit=_is_implicit(start.solver),

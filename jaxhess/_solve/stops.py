@@ -1,5 +1,8 @@
 """End steps where the field turns with time, as if `jump_ts` had declared it."""
 
+from typing import Any
+
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -43,6 +46,7 @@ def before_jump(
         width = abs(new[1] - new[0])
         return *new, (width > 0) & (width < abs(far - near))
 
+    searching &= _may_turn(problem)
     found = while_any_lane(lambda carry: carry[2], narrow, (start, goal, searching))[0]
     # Right on a kink, a stage would have either slope.
     short = found - jnp.sign(goal - start) * problem.stepping.instant(found) / 8
@@ -54,8 +58,17 @@ def after_stop(problem: Problem, t: Array) -> tuple[Float[Array, ""], Bool[Array
     if not has_stops(problem):
         return t, jnp.asarray(False)
     beyond = t + problem.stepping.instant(t) * 3 / 8
-    modes = _modes(problem, jnp.stack([t, beyond]))
-    jumps = (modes[0] != modes[1]).any()
+
+    def turns() -> Array:
+        modes = _modes(problem, jnp.stack([t, beyond]))
+        return (modes[0] != modes[1]).any()
+
+    may_turn = _may_turn(problem)
+    jumps = (
+        turns()
+        if may_turn is True
+        else jax.lax.cond(eqxi.unvmap_any(may_turn), turns, lambda: False)
+    )
     return jnp.where(jumps, beyond, t), jumps
 
 
@@ -65,6 +78,13 @@ def first_goal(problem: Problem, t: Array, goal: Array) -> Float[Array, ""]:
         return goal
     length = jnp.maximum((goal - t) / _CAUTION, 16 * problem.stepping.instant(t))
     return jnp.minimum(t + length, goal)
+
+
+def _may_turn(problem: Problem) -> Any:
+    """A table of smooth data has no stops, and then costs no search."""
+    assert problem.stepping.stretches is not None
+    turns = problem.stepping.stretches.turns
+    return True if turns is None else turns
 
 
 def _modes(problem: Problem, ts: Array) -> Float[Array, "times entries"]:

@@ -5,12 +5,12 @@ table of data has too many knots for that, so only those at its rests count.
 """
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .closures import from_real
 from .continuity import copied
@@ -25,6 +25,14 @@ from .switches import ROUNDINGS, switch
 # or bells are a basis.
 _FEW_KNOTS, _FEW_EDGES, _FEW_PULSES = 16, 16, 128
 _BINARY, _SUMS = ("add", "sub", "mul", "div"), ("reduce_sum", "cumsum", *LAYERS)
+
+
+class Stretches(NamedTuple):
+    """What is found of the schedules once for each solve."""
+
+    tables: list[Int[Array, "..."]]
+    turns: Bool[Array, ""] | None
+    """Whether there is any stop at all. None if that does not hang on the tables."""
 
 
 class Timetable:
@@ -48,13 +56,16 @@ class Timetable:
         """Whether a pulse may rise from nothing at a stop and fade, as t e⁻ᵗ does."""
         self.stretches, self.modes = jax.jit(self._stretches), jax.jit(self._modes)
 
-    def _stretches(self, t: Array, y: Array, params: Any) -> list[Int[Array, "..."]]:
-        """Those of the schedules, which are the same at any t and y."""
+    def _stretches(self, t: Array, y: Array, params: Any) -> Stretches:
+        """They are the same at any t and y."""
         values = self._values((x.op.inputs[0] for x in self._schedules), t, y, params)
-        return [x.stretches(values) for x in self._schedules]
+        tables = [x.stretches(values) for x in self._schedules]
+        if self._stops or self._centres:
+            return Stretches(tables, None)
+        return Stretches(tables, jnp.stack([x.any() for x in tables]).any())
 
     def _modes(
-        self, t: Array, y: Array, params: Any, stretches: list[Array]
+        self, t: Array, y: Array, params: Any, stretches: Stretches
     ) -> Float[Array, " entries"]:
         """Numbers that change wherever the solve is to end a step."""
         wanted = [x for op in self._stops for x in op.inputs]
@@ -62,7 +73,7 @@ class Timetable:
         values = self._values(wanted + self._centres, t, y, params)
         modes = [switch(op, [values[x] for x in op.inputs]).mode for op in self._stops]
         modes += [values[x] > 0 for x in self._centres]
-        for lookup, table in zip(self._schedules, stretches, strict=True):
+        for lookup, table in zip(self._schedules, stretches.tables, strict=True):
             modes.append(lookup.stretch(values, table))
         return jnp.hstack([jnp.nan_to_num(x.ravel().astype(y.dtype)) for x in modes])
 
@@ -83,6 +94,9 @@ def with_stops(flat: Flat, sites: list[Site]) -> list[Site]:
         knots = op.first_type.size if searches else site.size
         if not site.continuous:
             return not has_data or (op.name not in ROUNDINGS and knots <= _FEW_KNOTS)
+        if has_data and op.origin == "interp" and not searches:
+            # These test for the table's ends, which are knots like any other.
+            return False
         few = knots <= (_FEW_KNOTS if searches else _FEW_PULSES)
         return few and curves.isdisjoint(op.inputs) and not is_in_spline(op.eqn)
 
