@@ -116,9 +116,8 @@ def follow(
     recorded = (known > 0) & ((run.steps < mesh.ends.size - 1) | (run.attempts == 0))
     goal = jnp.where(recorded, goal, run.goal)
     # Saved steps and events add outputs, which are none of the solve's step ends.
-    limit = _at_an_output(
-        problem, run, jnp.inf if run.sides is None else run.sides.limit
-    )
+    limit = jnp.inf if run.sides is None else run.sides.limit
+    limit = _at_an_output(problem, run, limit)
     if problem.crossings.blended:
         limit = jnp.minimum(limit, lone_output(problem, run.t, goal))
     goal = jnp.where(settled, goal, jnp.minimum(goal, limit))

@@ -42,15 +42,12 @@ def no_leaps(problem: Problem) -> Leaps | None:
 def with_leaps(problem: Problem, window: Window, after: Run, leaps: Leaps) -> Leaps:
     branches = branches_of(problem.field)
     places = jax.vmap(branches.places, (0, 0, None))
-    sites, outwards = (
-        [x.site for x in branches.slants],
-        np.array([-1, 1], problem.dtype),
-    )
+    sites = [x.site for x in branches.slants]
     timed = np.repeat([STATE not in x.sources for x in sites], [x.size for x in sites])
 
     def look(index: Array, leaps: Leaps) -> Leaps:
         ts = window.take(index).span.times
-        ts += outwards * problem.stepping.instant(ts)
+        ts += np.array([-1, 1], ts.dtype) * problem.stepping.instant(ts)
         early, late = places(ts, window.ends(index, after), problem.inputs.params)
         low, high = jnp.minimum(early, late), jnp.maximum(early, late)
         # A step that ends on the slope has a stage there. But in time, the solve makes

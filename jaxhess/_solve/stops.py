@@ -1,7 +1,5 @@
 """End steps where the field turns with time, as if `jump_ts` had declared it."""
 
-from typing import Any
-
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -12,7 +10,7 @@ from .._tracing.branches import branches_of
 from .batches import while_any_lane
 
 # Each round of the search looks at so many times. The first may miss a briefer pulse,
-# but only if a single comparison both starts and ends it.
+# but only if a single comparison or kink both starts and ends it.
 _SAMPLES = 16
 # Where a pulse may set in, the steps start so many times shorter, and then grow again.
 _CAUTION = 1000
@@ -63,12 +61,7 @@ def after_stop(problem: Problem, t: Array) -> tuple[Float[Array, ""], Bool[Array
         modes = _modes(problem, jnp.stack([t, beyond]))
         return (modes[0] != modes[1]).any()
 
-    may_turn = _may_turn(problem)
-    jumps = (
-        turns()
-        if may_turn is True
-        else jax.lax.cond(eqxi.unvmap_any(may_turn), turns, lambda: False)
-    )
+    jumps = jax.lax.cond(eqxi.unvmap_any(_may_turn(problem)), turns, lambda: False)
     return jnp.where(jumps, beyond, t), jumps
 
 
@@ -80,11 +73,11 @@ def first_goal(problem: Problem, t: Array, goal: Array) -> Float[Array, ""]:
     return jnp.minimum(t + length, goal)
 
 
-def _may_turn(problem: Problem) -> Any:
+def _may_turn(problem: Problem) -> Bool[Array, ""]:
     """A table of smooth data has no stops, and then costs no search."""
     assert problem.stepping.stretches is not None
     turns = problem.stepping.stretches.turns
-    return True if turns is None else turns
+    return jnp.asarray(True) if turns is None else turns
 
 
 def _modes(problem: Problem, ts: Array) -> Float[Array, "times entries"]:

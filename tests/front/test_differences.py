@@ -55,7 +55,7 @@ def test_steps_that_move_a_resting_state_by_less_than_atol_are_warned_of():
 
 def test_jumps_that_the_solve_does_not_stop_at_are_warned_of():
     def end(k):
-        levels = k * jnp.arange(3.0)
+        levels = k * jnp.arange(20.0)
         return jaxhess.odeint(lambda y, t: levels[t.astype(int)], 1.0, [0.0, 2.0])[-1]
 
     with pytest.warns(UserWarning, match="switches in time"):
