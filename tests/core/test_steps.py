@@ -208,9 +208,9 @@ def test_a_stage_beyond_the_end_of_its_step(states):
 
 def dosed(solve, k, when):
     def field(y, t):
-        return -k * y + jnp.exp(-(((t - when) / 0.004) ** 2) / 2) / (
-            0.004 * (2 * np.pi) ** 0.5
-        )
+        # Spelt with a square, the bell would end a step at its peak.
+        bell = jnp.exp((t - when) * (when - t) / (2 * 0.004**2))
+        return bell / (0.004 * (2 * np.pi) ** 0.5) - k * y
 
     return solve(field, 0.0, jnp.array([0.0, 1.0, 3.0]), states="stored")[-1]
 
