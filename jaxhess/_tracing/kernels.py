@@ -35,6 +35,7 @@ _COMPUTES = """abs add add_any and argmax argmin atan2 broadcast_in_dim cbrt cei
     reduce_and reduce_max reduce_min reduce_or reduce_sum rem rev round rsqrt select_n
     sign sin sinh slice split sqrt square stack sub tan tanh tile unstack unvmap_any
     unvmap_max xor"""
+_PUTS = "jaxhess_put", "dynamic_update_slice"
 _ELIGIBLE = {"dot_general", *_MOVES.split(), *_COMPUTES.split()}
 
 _kernels_p, _kernel_p = Primitive("jaxhess_kernels"), Primitive("jaxhess_kernel")
@@ -67,6 +68,8 @@ def _is_small(eqn: Any) -> bool:
         return _needs_no_library(eqn.params["dimension_numbers"], *operands)
     if name.startswith(("reduce", "arg")):
         return operands[0].size <= MOST_REDUCED
+    if name in _PUTS:
+        return operands[1].size <= _MOST_ENTRIES
     small = all(var.aval.size <= _MOST_ENTRIES for var in eqn.outvars)
     return small or name in _MOVES.split()
 
@@ -101,7 +104,7 @@ def _as_kernel(*operands: Array, jaxpr: Any) -> list[Array]:
 
 def _edits(eqn: Any, jaxpr: Any) -> bool:
     """Whether a result is an operand with a part replaced. Both would take a copy."""
-    if eqn.primitive.name not in ("jaxhess_put", "dynamic_update_slice"):
+    if eqn.primitive.name not in _PUTS:
         return False
     whole, part = eqn.invars[:2]
     own = whole in jaxpr.invars and eqn.outvars[0] in jaxpr.outvars
