@@ -93,13 +93,14 @@ def times(
     directions: Float[Array, "*batch size"], matrix: Float[Array, "size results"]
 ) -> Float[Array, "*batch results"]:
     """A dense Hessian asks for coordinate directions, which only pick out rows."""
-    rows = jax.lax.collapse(directions, 0, -1)
-    first = jnp.argmax(rows != 0, 1, keepdims=True)
-    others = jnp.arange(len(matrix))[None] != first
+    rows, size = jax.lax.collapse(directions, 0, -1), len(matrix)
+    # One product tells whether a row has a single entry, and which.
+    codes = jnp.float32(rows != 0) @ jnp.arange(size, 2 * size, dtype=jnp.float32)
+    places = jnp.maximum(codes - size, 0).astype(jnp.int32)
     products = jax.lax.cond(
-        (others & (rows != 0)).any(),
+        (codes >= 2 * size).any(),
         lambda: rows @ matrix,
-        lambda: jnp.take_along_axis(rows, first, 1) * matrix[first[:, 0]],
+        lambda: jnp.take_along_axis(rows, places[:, None], 1) * matrix[places],
     )
     return products.reshape(*directions.shape[:-1], matrix.shape[1])
 

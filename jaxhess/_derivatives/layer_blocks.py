@@ -24,9 +24,12 @@ from .._tracing.dense_layers import find_layers, with_shifted_outputs
 from .._tracing.jacobian import jacobian
 from .._tracing.nonzeros import nonzeros
 from .._tracing.once import once
+from .._tracing.rows import rows_from, with_row
 
-# Writing an entry to memory and reading it back costs about so many multiplications.
-_MEMORY_COST = 90
+# Writing an entry and reading it back costs about so many multiplications.
+_MEMORY_COST = 12
+# F_uᵀρ stays in the cache for so many columns at a time.
+_COLUMNS = 64
 
 Point = tuple[PyTree, ...]
 """The parameters, t, y and σ."""
@@ -143,16 +146,10 @@ class Layers:
         (lams, xs), slopes = jacobian(pulled, jnp.zeros(ends[-1], self.dtype))
         return [node.weight * x for x in xs], xs, lams, *slopes, f_u, node.rho
 
-    def sums(self, factors: PyTree) -> PyTree:
-        """Over a stack of nodes: each group's rows of F_θᵀρ, and the blocks' terms."""
+    def sums(self, total: PyTree, factors: PyTree) -> PyTree:
+        """Add a stack of nodes to each group's rows of F_θᵀρ, and the blocks' terms."""
         weighted, xs, lams, lams_u, xs_u, f_u, rho = factors
         ends = np.cumsum([0, *self.directions])
-
-        def rows(x: Array, f_u: Array) -> Array:
-            if (f_u.shape[1] - 1) * x.shape[1] > _MEMORY_COST:
-                return jnp.einsum("ni,nap->iap", x, f_u.mT @ rho)
-            f_theta = x.T[:, None, :, None] * f_u.transpose(2, 0, 1)[None]
-            return jnp.tensordot(f_theta, rho)
 
         def terms(row: int, column: int) -> list[Array]:
             a, x = slice(*ends[row : row + 2]), weighted[row]
@@ -170,7 +167,11 @@ class Layers:
             return [bends, _over_nodes(_outer(x, lams[column]), xs_u[column][:, a])]
 
         upper = itertools.combinations_with_replacement(range(len(xs)), 2)
-        return list(map(rows, weighted, f_u)), {pair: terms(*pair) for pair in upper}
+        rows = list(map(partial(_with_rows, rho), total[0], weighted, f_u))
+        return rows, add(total[1], {pair: terms(*pair) for pair in upper})
+
+    def no_sums(self) -> PyTree:
+        return [jnp.zeros((*x.shape, self.size), self.dtype) for x in self.groups], None
 
     def matrix(self, sums: PyTree) -> Float[Array, "free free"]:
         """h_θθ."""
@@ -198,7 +199,30 @@ class Layers:
 
         order = np.argsort(np.concatenate(groups, None))
         half = once(jnp.vstack(list(map(strip, range(len(groups)))))[order])
-        return half + half.T
+        # Fused with the sum, XLA transposes some sizes thirty times more slowly.
+        return half + once(half.T)
+
+
+def _with_rows(
+    rho: Float[Array, "nodes dim free"],
+    rows: Float[Array, "inputs outputs free"],
+    x: Float[Array, "nodes inputs"],
+    f_u: Float[Array, "nodes dim outputs"],
+) -> Array:
+    """F_θ is x ⊗ F_u. If F_u meets ρ first, the product with x is D times smaller."""
+    (_, dim, size), x, f_u = rho.shape, x.T, f_u.mT
+    if (dim - 1) * len(x) <= _MEMORY_COST:
+        return rows + jnp.tensordot(x[:, None, :, None] * f_u.swapaxes(0, 1)[None], rho)
+    width = min(_COLUMNS, size)
+
+    def add_columns(i: Array, rows: Array) -> Array:
+        first = jnp.minimum(i * width, size - width)
+        new = first + jnp.arange(width, dtype=i.dtype) >= i * width
+        old, part = (rows_from(whole, first, width, 2) for whole in (rows, rho))
+        more = jnp.where(new[None, None], jnp.tensordot(x, f_u @ part, 1), 0)
+        return with_row(rows, first, old + more, 2)
+
+    return jax.lax.fori_loop(0, -(-size // width), add_columns, rows)
 
 
 def _by_owner(x: Float[Array, "... 1 entries"], owners: np.ndarray, size: int) -> Array:

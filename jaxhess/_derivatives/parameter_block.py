@@ -113,7 +113,7 @@ class LayerSum:
         t = jax.tree.map(lambda x: blank(*x.shape), self.layers.types[1])
         queue = lane, Nodes(blank(), t, vector, vector, blank(*self.rho))
         params, batch = unbatched((self.params, resized(queue, 1, self.batch)), 1)
-        sums = self.sums.eval_shape(params, batch)
+        sums = self.sums.eval_shape(self.layers.no_sums(), params, batch)
         sums = jax.tree.map(lambda x: jnp.zeros((len(vector), *x.shape), x.dtype), sums)
         return sums, queue, jnp.zeros(len(vector), jnp.int32)
 
@@ -135,8 +135,8 @@ class LayerSum:
             index = count - 1 - jnp.arange(self.batch, dtype=count.dtype)
             place, node = jax.tree.map(lambda x: x[jnp.maximum(index, 0)], queue)
             node = node._replace(weight=jnp.where(index >= 0, node.weight, 0))
-            more = self.sums(params, (place, node))
-            return add(sums, more), jnp.maximum(count - self.batch, 0)
+            sums = self.sums(sums, params, (place, node))
+            return sums, jnp.maximum(count - self.batch, 0)
 
         start = sums, count + live
         sums, count = while_any_lane(lambda x: x[1] >= enough, add_batch, start)
@@ -149,11 +149,11 @@ class LayerSum:
         place = jnp.unravel_index(jnp.argsort(~live).astype(jnp.int32), felt.shape)
         return (place[:-1], _at(nodes, place)), live.sum(dtype=jnp.int32)
 
-    def _sums(self, params: PyTree, entries: PyTree) -> PyTree:
+    def _sums(self, sums: PyTree, params: PyTree, entries: PyTree) -> PyTree:
         def factors(lane: tuple[Array, ...], node: Nodes) -> PyTree:
             return self.layers.factors(_at(params, lane), node)
 
-        return self.layers.sums(jax.vmap(factors)(*entries))
+        return self.layers.sums(sums, jax.vmap(factors)(*entries))
 
     def finish(self, total: PyTree) -> Inputs:
         matrix = per_lane(self.layers.matrix, 1)(total[0]).sum(0)

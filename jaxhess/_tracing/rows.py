@@ -25,11 +25,11 @@ def rows_from(x: Array, index: Array, count: int, axis: int = 0) -> Array:
     )
 
 
-def with_row(tree: PyTree, index: Array | int, new: PyTree) -> PyTree:
+def with_row(tree: PyTree, index: Array | int, new: PyTree, axis: int = 0) -> PyTree:
     """Or with several rows, if `new` has as many axes as the tree."""
 
     def put(x: Array, new: Array) -> Array:
-        return _put_p.bind(x, jnp.asarray(new, x.dtype), jnp.asarray(index), axis=0)
+        return _put_p.bind(x, jnp.asarray(new, x.dtype), jnp.asarray(index), axis=axis)
 
     return jax.tree.map(put, tree, new)
 

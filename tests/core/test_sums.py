@@ -20,6 +20,7 @@ from helpers import (
 from jax.flatten_util import ravel_pytree
 
 import jaxhess
+from jaxhess._derivatives.directions import times
 from jaxhess._derivatives.layer_blocks import Layers
 from jaxhess._derivatives.parameter_block import Nodes
 from jaxhess._tracing.dense_layers import find_layers
@@ -78,7 +79,13 @@ def test_which_matrices_are_layers():
     ],
     ids=["plain", "bent end", "shuffled", "repeated", "gated", "softmax", "linear"],
 )
-def test_a_layer_that_acts_entry_by_entry_takes_one_direction(hidden, last, directions):
+def test_a_layer_that_acts_entry_by_entry_takes_one_direction(
+    monkeypatch, hidden, last, directions
+):
+    # The later layers then take the 65 columns in strips, of which the last overlaps.
+    monkeypatch.setattr("jaxhess._derivatives.layer_blocks._MEMORY_COST", 3)
+    monkeypatch.setattr("jaxhess._derivatives.layer_blocks._COLUMNS", 24)
+
     def field(t, y, p):
         h = jnp.cos(p[0] @ y + p[1] + t)
         return last(p[4] @ hidden(p[2] @ h + p[3]) + p[5])
@@ -98,7 +105,7 @@ def test_a_layer_that_acts_entry_by_entry_takes_one_direction(hidden, last, dire
     def both(nodes):
         factors = jax.vmap(partial(layers.factors, params))(nodes)
         terms = jax.vmap(partial(jax.hessian(potential), 0 * flat))(nodes)
-        return layers.matrix(layers.sums(factors)), terms.sum(0)
+        return layers.matrix(layers.sums(layers.no_sums(), factors)), terms.sum(0)
 
     assert layers.directions == directions
     assert_close(*both(nodes), 1e-12)
@@ -126,6 +133,20 @@ def test_the_sum_through_layers_agrees_with_plain_autodiff(monkeypatch):
     v = rng.normal(size=flat.size)
     gradient = jax.grad(partial(loss, partial(by_rk4, steps=50)))
     assert_close(hessian @ v, jax.jit(lambda: jax.jvp(gradient, (flat,), (v,))[1])())
+
+
+@pytest.mark.parametrize(
+    "directions",
+    [
+        [[0, 0, -2], [3, 0, 0], [0, 0, 0], [0, 0, 1]],
+        [[1, 1, 0], [0, 0, 1], [0, 0, 0], [0, 1, 0]],
+        [[0, 0, 1], [1, 0, 0], [1, -1, 2], [0, 1, 0]],
+    ],
+    ids=["coordinates", "the first two entries", "a full row"],
+)
+def test_coordinate_directions_pick_out_rows(directions):
+    directions, matrix = np.array(directions, float), rng.normal(size=(3, 5))
+    assert_close(jax.jit(times)(directions, matrix), directions @ matrix, 1e-14)
 
 
 def neural_loss(solve, layers, batch=1):

@@ -92,6 +92,7 @@ PATHS = {
     "layers of a large state": _LAYERS
     | {
         "_derivatives.layer_blocks._MEMORY_COST": 0,
+        "_derivatives.layer_blocks._COLUMNS": 3,
         "_solve.checkpoints._LARGE": 0,
         "_solve.runge_kutta._LONG": 0,
         "_tracing.junctions._LONG": 0,
