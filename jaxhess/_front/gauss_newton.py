@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.flatten import pack, unpack
 from .._tracing.programs import stage
 from .caching import call_compiled
-from .leaning import with_atol_warning
+from .leaning import linearised, with_atol_warning
 from .operators import Scalar, as_operator
 from .trees import nest, with_float_arrays
 from .vectors import OfVector, vectorise
@@ -97,7 +97,7 @@ def _linearise(model: OfVector, loss: Scalar, point: Array) -> tuple[Linear, Lin
         outputs = model(point)
         return pack(outputs, jnp.result_type(float)), outputs
 
-    flat, push, outputs = jax.linearize(flat_model, point, has_aux=True)
+    flat, push, outputs = linearised(flat_model, point, has_aux=True)
     slope = jax.grad(lambda flat: loss(unpack(flat, outputs)))
     return push, jax.linearize(slope, flat)[1]
 

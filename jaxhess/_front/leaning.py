@@ -1,11 +1,18 @@
 """Let forward mode warn, as a gradient does, of a loss that leans on sunken states."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 from jaxtyping import Array
 
 from .._rules import options
+
+
+def linearised(fun: Callable[[Array], Any], point: Array, has_aux: bool = False) -> Any:
+    """`jax.linearize`, for a map that will be shown its cotangent."""
+    with options.changed(shows_loss=True):
+        return jax.linearize(fun, point, has_aux=has_aux)
 
 
 def with_atol_warning(

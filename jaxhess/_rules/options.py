@@ -27,6 +27,8 @@ class Options(NamedTuple):
     most_steps: int | None = None
     """A cap on every solve, for trial points that may be far away."""
     measure_drift: bool = False
+    shows_loss: bool = False
+    """Whether forward mode will be followed by a transpose, and so need not guess."""
     only_warn: bool = False
     """A solve that is transposed now checks its cotangents, and gives zeros."""
 

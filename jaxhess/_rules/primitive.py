@@ -77,8 +77,9 @@ def _guarded(passes: Callable[..., PyTree], form: Form, *more: Array) -> list[Ar
         return [jnp.zeros(x.shape, x.dtype) for x in jax.tree.leaves(form.like)]
     warn_of_contacts(problem, tape.contacts, form.order)
     warn_of_steep_switches(form)
-    if form.open == 0 and form.order > 1:
-        warn_if_sunken(problem, tape.ys, tape.doubt)
+    sees_loss = form.order == 1 and (form.differentiated or form.options.shows_loss)
+    if form.open == 0 and not sees_loss:
+        warn_if_sunken(problem, tape.ys, tape.doubt, form.order)
     with jax.default_matmul_precision("highest"):
         result = in_kernels(partial(despite_failures, passes, form, *more))
     steep = problem.field.steep  # pyright: ignore[reportFunctionMemberAccess]

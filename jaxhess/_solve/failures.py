@@ -52,8 +52,9 @@ _IN_REVERSE = (
 )
 _IN_A_DERIVATIVE = (
     " Or a derivative that starts from zero is too large for `atol`, as happens with "
-    "tiny states: rescale them, or raise `derivative_tol`."
+    "extreme units: rescale the states and parameters, or raise `derivative_tol`."
 )
+_IF_SMALL = " Or `atol` is too large for a small state, which then strays: lower it."
 _OR_GO_ON = " With `throw=False`, a failure gives NaN and no error."
 
 Status = Int[Array, "..."]
@@ -95,7 +96,9 @@ class _Messages:
         cause = _CAUSES[index & 7].format(t=f"{t:.5g}", switch=self.switch)
         if self.reverses and index & 7 != DRIFT:
             cause += _IN_REVERSE
-        elif index & 7 == UNDERFLOW and self.name != "forward solve":
+        elif self.name == "forward solve":
+            cause += _IF_SMALL if index & 7 in (UNDERFLOW, NON_FINITE, STIFF) else ""
+        elif index & 7 in (UNDERFLOW, STEP_CAP):
             cause += _IN_A_DERIVATIVE
         return f"jaxhess: the {self.name} {cause}{_OR_GO_ON}"
 

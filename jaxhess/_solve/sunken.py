@@ -42,8 +42,8 @@ _LEANS = (
 )
 _MAY_LEAN = (
     "jaxhess: a state has sunk to the size of `atol` or below, and forward mode alone "
-    "cannot tell whether the result leans on it. Use `jaxhess.hessian`, which can, or "
-    "set `atol` well below the smallest value that matters."
+    "cannot tell whether the result leans on it. Use `jax.grad` or `jaxhess.hessian`, "
+    "which can, or set `atol` well below the smallest value that matters."
 )
 
 
@@ -136,13 +136,14 @@ def warn_if_leaned_on(
     stepping = problem.stepping
 
     def judge() -> Array:
-        negligible, unheeded = _NEGLIGIBLE, False
+        atol, negligible, unheeded = stepping.atol[..., None], _NEGLIGIBLE, False
         if cotangents is None:
+            atol = _state_atols(problem)
             error, size = doubt.max(-2), abs(ys).max(-2, where=doubt > 0, initial=0)
             # Where every state is always small, the loss cannot but magnify one.
             peak = jnp.nanmax(abs(ys), (-2, -1), initial=0)
             peak = jnp.maximum(peak, abs(problem.inputs.y0).max(-1, initial=0))
-            negligible *= jnp.minimum(peak, 1)
+            negligible *= jnp.minimum(peak, 1)[..., None]
             unheeded = (peak < stepping.atol) & (error.max(-1) > 1e-3 * peak)
         else:
             terms = (abs(cotangents * x) for x in (doubt, ys))
@@ -150,20 +151,33 @@ def warn_if_leaned_on(
             # An estimate mostly overstates, but a measured error leaves no such margin.
             size /= 1 if stepping.implicit else _IN_DERIVATIVES
         matters = error > fair_part(stepping)[..., None] * size
-        matters &= error > jnp.minimum(10 * stepping.atol, negligible)[..., None]
+        matters &= error > jnp.minimum(10 * atol, negligible)
         return matters.any(-1) | unheeded
 
     _warn_if(judge, _LEANS, problem, doubt)
 
 
-def warn_if_sunken(problem: Problem, ys: Array, doubt: Doubt) -> None:
-    """For a Hessian by forward mode alone, in which no cotangent will ever come."""
+def warn_if_sunken(problem: Problem, ys: Array, doubt: Doubt, order: int) -> None:
+    """For forward mode alone, in which no cotangent will ever come.
+
+    Many models have a species that runs out. So at first order, where forward mode is
+    in common use, an output counts only if all its states have sunk.
+    """
 
     def judge() -> Array:
-        fair = fair_part(problem.stepping)[..., None, None]
-        return doubt > jnp.maximum(fair, _NEGLIGIBLE) * abs(ys)
+        fair = jnp.maximum(fair_part(problem.stepping), _NEGLIGIBLE)[..., None, None]
+        if order > 1:
+            return doubt > fair * abs(ys)
+        atol = _state_atols(problem)[..., None, :]
+        error, size = ((abs(x) / atol).max(-1, initial=0) for x in (doubt, ys))
+        return (size < SUNKEN) & (error > fair[..., 0] * size)
 
     _warn_if(judge, _MAY_LEAN, problem, doubt)
+
+
+def _state_atols(problem: Problem) -> Float[Array, "*lanes #dim"]:
+    atol = problem.stepping.state_atol
+    return atol if atol.ndim > problem.stepping.atol.ndim else atol[..., None]
 
 
 def _warn_if(

@@ -37,7 +37,9 @@ def staged(
     outputs = []
 
     def shifted(whole: Array, shift: Array, dial: tuple[Array, Array]) -> Array:
-        with options.changed(may_throw=False, dial=options.Dial(*dial)):
+        with options.changed(
+            may_throw=False, shows_loss=True, dial=options.Dial(*dial)
+        ):
             output = fun(parameters.shifted(whole, shift))
         outputs.append(jax.typeof(output))
         return output

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._front.leaning import with_atol_warning
+from .._front.leaning import linearised, with_atol_warning
 from . import _arrays as arrays
 from . import syntax as s
 from ._budget import Budget
@@ -132,7 +132,7 @@ class _Runner(Interpreter):
 
 def _jacfwd_with_warnings(fun: Callable[[Tensor], Tensor]) -> Any:
     def jacobian(x: Tensor) -> Tensor:
-        result, push = jax.linearize(fun, x)
+        result, push = linearised(fun, x)
         return with_atol_warning(jax.jacfwd(push)(x), push, x, jnp.ones_like(result))
 
     return jacobian

@@ -34,12 +34,51 @@ def test_a_loss_that_magnifies_a_sunken_state_is_warned_of():
         settled(decay_hessian, 1.4e-8, 0.0)
 
 
-def test_forward_mode_twice_warns_too():
+@pytest.mark.parametrize("order", [1, 2])
+def test_forward_mode_warns_too(order):
     def loss(k):
         return jnp.log(jaxhess.odeint(lambda y, t: -k * y, 1.0, TS)[-1]) ** 2
 
+    derivative = jax.jacfwd(loss if order == 1 else jax.jacfwd(loss))
     with pytest.warns(UserWarning, match="`atol`.*forward mode alone"):
-        settled(jax.jit(jax.jacfwd(jax.jacfwd(loss))), 0.7)
+        settled(jax.jit(derivative), 0.7)
+
+
+def test_forward_mode_does_not_warn_of_a_species_that_runs_out():
+    ts = np.array([0.0, 1.0, 60.0])
+
+    def product(k, atol):
+        def field(y, t):
+            return k * y[0] * jnp.array([-1.0, 1.0])
+
+        return jaxhess.odeint(field, jnp.array([1.0, 0]), ts, atol=atol)[:, 1]
+
+    atols = jnp.array([[1e-8, 1e-8], [1e-8, 1e-10], [1e-10, 1e-8]])
+    slopes = settled(jax.jit(jax.vmap(jax.jacfwd(product), (None, 0))), 0.7, atols)
+    assert_close(slopes, np.tile(ts * np.exp(-0.7 * ts), (3, 1)))
+
+
+@pytest.mark.parametrize("operator", [False, True])
+def test_gauss_newton_does_not_warn_if_its_loss_ignores_a_washout(operator):
+    ts = np.array([0.0, 1.0, 60.0])
+
+    def model(k):
+        return jaxhess.odeint(lambda y, t: -k * y, 1.0, ts)
+
+    found = jaxhess.gauss_newton(model, lambda ys: ys @ ys / 2, operator=operator)(0.7)
+    assert_close(settled(found.mv, 1.0) if operator else found, np.exp(-1.4))
+
+
+def test_a_solve_that_fails_because_a_state_strays_names_atol():
+    def end(atol):
+        def field(y, t):
+            return y * (1 - y / 1e-9)
+
+        return 1e9 * jaxhess.odeint(field, 5e-10, [0.0, 100.0], atol=atol)[-1]
+
+    with pytest.raises(RuntimeError, match=r"forward solve.*`atol` is too large"):
+        end(1e-6)
+    assert end(1e-18) == pytest.approx(1)
 
 
 def test_gauss_newton_warns_too():

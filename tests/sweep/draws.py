@@ -73,6 +73,12 @@ def in_float64(draw):
     return jax.tree.map(lambda x: x.astype(float), draw)
 
 
+def rescaled(draw):
+    """With its parameters and states in plain units."""
+    y0, params = map(np.ones_like, draw.units[:2])
+    return draw._replace(units=Inputs(y0, params, draw.units.times), atol=draw.rtol)
+
+
 def in_units(solve, program, draw, inputs):
     """Pose the problem to `solve` in the draw's units, and convert its answer back."""
     field, units, second = FIELDS[program.field], draw.units, draw.units.times[0]

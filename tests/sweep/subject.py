@@ -20,10 +20,10 @@ def subject(program):
     """The program, compiled, as a function of the seed."""
     derive, batched = partial(_derivative, program), program.context == "vmap outside"
 
-    def arguments(seed):
+    def arguments(seed, change=lambda draw: draw):
+        members = [change(draw_of(program, seed, member)) for member in (1, 0)]
         if not batched:
-            return draw_of(program, seed)
-        members = draw_of(program, seed, member=1), draw_of(program, seed)
+            return members[1]
         return jax.tree.map(lambda *xs: np.stack(xs), *members)
 
     def last_of_batch(draws):
@@ -33,8 +33,8 @@ def subject(program):
         fn = last_of_batch if batched else derive
         executable = compiled(fn, arguments(0), program.compiler)
 
-    def run(seed):
-        result = executable(arguments(seed))
+    def run(seed, *change):
+        result = executable(arguments(seed, *change))
         jax.effects_barrier()
         return result
 

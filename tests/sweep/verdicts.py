@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .allowances import references, stock_errors
-from .draws import draw_of, traits_of
+from .draws import draw_of, rescaled, traits_of
 from .fields import FIELDS, KINKED, SWITCHED
 from .mishaps import QUIET
 from .programs import Program
@@ -87,6 +87,7 @@ REFUSALS = {
     ),
     # diffrax's words, for a solve that stalls after its last output.
     "maximum number of solver steps was reached": _may_stall,
+    "may not be smooth": lambda program, seed: program.field == "hidden jump",
     "met step size underflow": lambda *draw: _moves_a_zero(*draw) or _may_stall(*draw),
     "forward-mode autodiff (jvp) to a custom_vjp": _stops_in_diffrax,
     "is infinite": _moves_a_zero,
@@ -99,6 +100,7 @@ REFUSALS = {
     ),
     "`atol`": lambda program, seed: "below atol" in traits_of(program, seed),
 }
+_RESCALE = "is too large for `atol`"
 
 
 class Verdict(NamedTuple):
@@ -133,15 +135,24 @@ def judge(program, seeds):
     for seed in seeds:
         got, warned = (run, []) if isinstance(run, Exception) else _attempt(run, seed)
         decision = _decide(program, seed, got, at_tracing + warned)
+        if decision[0] == "fault" and _rescaling_mends(run, program, seed, got):
+            decision = "refused", _RESCALE, ""
         verdicts.append(Verdict(program, seed, *decision))
     return _with_nans_explained(program, verdicts)
 
 
-def _attempt(fn, argument):
+def _rescaling_mends(run, program, seed, got):
+    """Whether an error names that remedy, and the draw is right once it is followed."""
+    if isinstance(run, Exception) or _RESCALE not in str(got):
+        return False
+    return _decide(program, seed, *_attempt(run, seed, rescaled))[0] == "right"
+
+
+def _attempt(fn, *arguments):
     """The result or the exception, and the warnings."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            result = fn(argument)
+            result = fn(*arguments)
         except Exception as error:
             result = error
     return result, [str(x.message) for x in caught]
