@@ -20,7 +20,7 @@ from .._derivatives.paper.reversal import reverse_costate
 from .._derivatives.second_order import hessian_products
 from .._derivatives.sensitivities import tangents
 from .._derivatives.shared_columns import shared_columns
-from .._problem.flatten import size_of
+from .._problem.flatten import shapes_of, size_of
 from .._problem.problem import Inputs
 from .._solve.batches import (
     batch_shape,
@@ -32,6 +32,7 @@ from .._solve.batches import (
 )
 from .form import Form, widest_axis
 from .matrices import by_jacobian, by_matrix, by_second_sensitivities, by_units
+from .separation import block_size, in_rows, row_by_row
 from .sites import with_crossings
 
 # The most entries that one array of a pass's own making should have.
@@ -52,6 +53,8 @@ def evaluate(form: Form) -> PyTree:
             "flow_curvature=False needs an explicit solver, and its Hessian cannot be "
             "differentiated again. Use flow_curvature=True."
         )
+    if block_size(form, widest_axis(form)[1]) < form.tape.ys.shape[-1]:
+        return row_by_row(evaluate, form)
     form = with_crossings(form)
     crossings = form.problem.crossings
     if form.order == 1 and (_forward_pays(form) or _jacobian_pays(form)):
@@ -89,7 +92,7 @@ def evaluate_with_gradient(form: Form, cotangents: Array) -> PyTree:
     return _costate(with_crossings(form), [cotangents, form.slots[0]], form.like)
 
 
-def takes_curvature(form: Form, directions: int) -> bool:
+def takes_curvature(form: Form, directions: int, block: int) -> bool:
     """Whether such a form is instead a Hessian pass that the loss's curvature can join.
 
     A step then has a block for each pair of stages, in place of an output's S.
@@ -97,6 +100,9 @@ def takes_curvature(form: Form, directions: int) -> bool:
     tableau, dim = form.problem.tableau, form.tape.ys.shape[-1]
     if tableau is None or tableau.gamma or form.problem.states == "reverse":
         return False
+    if block < dim:
+        shapes = eqx.filter_eval_shape(in_rows, shapes_of(form))
+        return takes_curvature(shapes, directions, block)
     pairs = (tableau.b.size + 1) ** 2
     parameters = size_of(unbatched(form.like.params, form.rank))
     pays = parameters >= _FOLDS_FROM * pairs * dim and _dense_pays(form, directions)
@@ -105,6 +111,8 @@ def takes_curvature(form: Form, directions: int) -> bool:
 
 def evaluate_with_curvature(form: Form, curvature: Array) -> PyTree:
     """Such a form plus SᵀL S v, for the blocks of L."""
+    if curvature.shape[-1] < form.tape.ys.shape[-1]:
+        return row_by_row(evaluate_with_curvature, form, curvature)
     form, axis = with_crossings(form), widest_axis(form, form.slots[0], curvature)[0]
     request = Request(form.directions[0], form.like, form.rank, axis)
     return hessian_products(form.problem, form.tape, form.slots[0], request, curvature)

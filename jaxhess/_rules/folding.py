@@ -21,6 +21,7 @@ from .._tracing.reach import Reach, comes_only_from, spread_reach
 from .evaluate import takes_curvature
 from .form import Form
 from .primitive import is_product, is_tangent, product_with_curvature
+from .separation import block_size
 
 Column = Callable[[Float[Array, " inputs"]], Array]
 
@@ -31,7 +32,7 @@ def folded(column: Column, x: Float[Array, " inputs"], count: int) -> Column:
     dims = _folding_solves(traced, x.size, count)
     if traced.effects or not dims:
         return column
-    probe = partial(_changes, traced, x)
+    probe = partial(_changes, traced, x, count)
     stacks = jax.vmap(probe, out_axes=-1)(jnp.arange(max(dims)))
     curvatures = [stack[..., :dim] for stack, dim in zip(stacks, dims, strict=True)]
 
@@ -52,12 +53,12 @@ def folded(column: Column, x: Float[Array, " inputs"], count: int) -> Column:
 
 
 def _folding_solves(traced: Any, inputs: int, count: int) -> list[int]:
-    """The size of each product's state, if all can fold.
+    """The size of each product's blocks, if all can fold. They are its state, or rows.
 
     For that, each output's tangent must reach its own cotangent and nothing else, and
     nothing else that cotangent. The column's direction is source 0.
     """
-    tangents: list[tuple[Form, np.ndarray]] = []
+    tangents: list[tuple[Form, np.ndarray, int]] = []
     dims, apart = [], []
 
     def rule(eqn: Any, operands: list[Any]) -> list[Any]:
@@ -67,23 +68,31 @@ def _folding_solves(traced: Any, inputs: int, count: int) -> list[int]:
         form = layout.fill(own)
         apart.extend(comes_only_from(x, 0) for x in own)
         if is_tangent(eqn):
-            first = 1 + sum(sources.size for _, sources in tangents)
-            tangents.append((form, first + _numbered_outputs(form.like.shape)))
+            first, size = 1 + sum(x[1].size for x in tangents), _block(eqn, count)
+            tangents.append((form, first + _numbered(form.like.shape, size), size))
             return [Reach.of(tangents[-1][1])]
-        sources = next((x for other, x in tangents if _matches(other, form)), None)
+        matching = (x[1:] for x in tangents if _matches(x[0], form))
+        sources, size = next(matching, (None, 0))
         apart.append(sources is not None and comes_only_from(operands[0], sources))
-        shapes = layout.fill([var.aval for var in eqn.invars[1:]])
-        apart.append(takes_curvature(shapes, count))
-        dims.append(shapes.tape.ys.shape[-1])
+        apart.append(all(apart) and takes_curvature(_shapes(eqn), count, size))
+        dims.append(size)
         return [Reach.of(np.zeros(shape.shape)) for shape in layout.shapes]
 
     [result] = interpret(traced, [Reach.of(np.zeros(inputs))], rule)
     return dims if all(apart) and comes_only_from(result, 0) else []
 
 
-def _numbered_outputs(shape: tuple[int, ...]) -> np.ndarray:
-    """A number for each output of each lane, shared by the entries of its state."""
-    return np.arange(math.prod(shape)).reshape(shape) // shape[-1]
+def _shapes(eqn: Any) -> Form:
+    return eqn.params["layout"].fill([x.aval for x in eqn.invars[is_product(eqn) :]])
+
+
+def _block(eqn: Any, count: int) -> int:
+    return block_size(_shapes(eqn), count)
+
+
+def _numbered(shape: tuple[int, ...], size: int) -> np.ndarray:
+    """A number for each block of each lane's outputs, which its entries share."""
+    return np.arange(math.prod(shape)).reshape(shape) // size
 
 
 def _matches(tangent: Form, product: Form) -> bool:
@@ -92,15 +101,15 @@ def _matches(tangent: Form, product: Form) -> bool:
     return len(a) == len(b) and all(map(operator.is_, a, b))
 
 
-def _changes(traced: Any, x: Array, entry: Array) -> list[Array]:
-    """Each product's change in the cotangents, if this entry of all outputs moves."""
+def _changes(traced: Any, x: Array, count: int, entry: Array) -> list[Array]:
+    """Each product's change in the cotangents, if this entry of all blocks moves."""
     changes = []
 
     def rule(eqn: Any, operands: list[Any]) -> list[Any]:
         if is_tangent(eqn):
             [like] = eqn.params["layout"].shapes
-            unit = jax.nn.one_hot(entry, like.shape[-1], dtype=like.dtype)
-            return [jnp.broadcast_to(unit, like.shape)]
+            unit = jnp.arange(like.shape[-1]) % _block(eqn, count) == entry
+            return [jnp.broadcast_to(unit.astype(like.dtype), like.shape)]
         if is_product(eqn):
             changes.append(operands[0])
             return _zeros(eqn)

@@ -48,7 +48,7 @@ class Path(eqx.Module):
     def is_recorded(self) -> bool:
         """Whether the tape's window and checkpoints are those of this path."""
         both = self.problem.tableau is not None and self.problem.own_steps is not None
-        return not (
+        return self.tape.window is not None and not (
             self.directions or self.base or both or self.problem.crossings.alter_steps
         )
 

@@ -1,0 +1,238 @@
+"""A field that acts on each row of a matrix state alone, as the field of one row.
+
+That is how a batch of trajectories is often written. Its jaxpr is run again without the
+rows' axis. Any operation that mixes rows, or is not known here, ends the attempt.
+"""
+
+import dataclasses
+import math
+import weakref
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jaxtyping import Array
+
+from . import powers
+from .branches import branches_of
+from .closures import Traced
+from .inlining import needed
+from .interpret import apply, interpret
+from .origins import comes_from_jax
+from .rows import row
+from .tracebacks import own_tracebacks
+
+_ENTRYWISE = """abs add add_any and atan convert_element_type copy cos cosh div eq erf
+    erfc exp expm1 ge gt integer_pow le log log1p logistic lt max min mul ne neg not or
+    rsqrt select_n sign sin sinh square stop_gradient sub tan tanh"""
+# These name the axes that they act on, and leave the others in their order.
+_AXES = {
+    "concatenate": "dimension",
+    "cumsum": "axis",
+    "reduce_max": "axes",
+    "reduce_sum": "axes",
+    "rev": "dimensions",
+    "split": "axis",
+    "squeeze": "dimensions",
+    "unstack": "axis",
+}
+# A traced rule fits only its own shapes, so these are called again.
+_WITH_RULES = {"relu": jax.nn.relu, "logaddexp": jnp.logaddexp}
+_WITH_RULES |= {name: getattr(powers, name) for name in powers.ROOTS}
+
+
+class _Row(NamedTuple):
+    value: Array
+    axis: int | None
+    """That of the rows in the whole array. None if it is flat, with row after row."""
+
+
+class _MixesRowsError(Exception):
+    pass
+
+
+_known: weakref.WeakKeyDictionary[Any, Traced | None] = weakref.WeakKeyDictionary()
+
+
+def row_field(field: Any) -> Traced | None:
+    """It has one more parameter, the row's index, by which it reads that row's data."""
+    if field not in _known:
+        try:
+            found = _traced_for_a_row(field)
+            _known[field] = found if _has_the_same_sites(found, field) else None
+        except _MixesRowsError:
+            _known[field] = None
+    return _known[field]
+
+
+def _has_the_same_sites(new: Traced, old: Traced) -> bool:
+    """They are found from tracebacks, which running a jaxpr again can change."""
+
+    def outline(field: Traced) -> list[Any]:
+        return [
+            (x.sources - {len(old.dtypes)}, x.continuous, x.locatable, x.is_hinge)
+            for x in branches_of(field).sites
+        ]
+
+    return outline(new) == outline(old)
+
+
+@own_tracebacks()
+def _traced_for_a_row(field: Traced) -> Traced:
+    jaxpr = field.jaxpr
+    *params, t, y = jaxpr.invars
+    readers = [x for x in jaxpr.eqns if y in x.invars]
+    _require(len(readers) == 1 and readers[0].primitive.name == "reshape")
+    count, *shape = readers[0].outvars[0].aval.shape or [1]
+    _require(count > 1 and y.aval.size > 0 and not jaxpr.effects)
+
+    def rate(params: list[Array], index: Array, t: Array, y: Array) -> Array:
+        arguments = [*params, t, _Row(y, None)]
+        [result] = _Rows(count, index).run(ClosedJaxpr(jaxpr, ()), arguments)
+        _require(isinstance(result, _Row))
+        return result.value.ravel()
+
+    index = jax.ShapeDtypeStruct((), jnp.int32)
+    state = jax.ShapeDtypeStruct((math.prod(shape),), y.aval.dtype)
+    new = jax.make_jaxpr(rate)([x.aval for x in params], index, t.aval, state).jaxpr
+    _require(not new.constvars)
+    new = new.replace(eqns=needed(new.eqns, new.outvars))
+    return dataclasses.replace(field, jaxpr=new, dtypes=(*field.dtypes, index.dtype))
+
+
+class _Rows:
+    def __init__(self, count: int, index: Array) -> None:
+        self.count, self.index = count, index
+        self.broadcasts: dict[int, tuple[Array, JaxprEqn, Array]] = {}
+
+    def run(self, traced: Any, arguments: list[Any]) -> list[Any]:
+        return interpret(traced, arguments, self._rule, through_jit=False)
+
+    def _rule(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name, params = eqn.primitive.name, eqn.params
+        axes = {x.axis for x in operands if isinstance(x, _Row)}
+        if not axes:
+            outputs = apply(eqn, operands)
+            if name == "broadcast_in_dim":
+                self.broadcasts[id(outputs[0])] = outputs[0], eqn, operands[0]
+            return outputs
+        if name == "jit":
+            return self.run(params["jaxpr"], operands)
+        if name == "reshape":
+            return [self._reshaped(eqn, operands[0])]
+        _require(None not in axes or name == "convert_element_type")
+        if name == "dot_general":
+            return [self._product(eqn, operands)]
+        _require(len(axes) == 1)
+        axis: Any = axes.pop()
+        values = [self._row_of(x, axis) for x in operands]
+        if name == "custom_jvp_call":
+            return [_Row(_with_rule(params["call_jaxpr"].jaxpr)(*values), axis)]
+        if name in ("broadcast_in_dim", "transpose"):
+            return [_rearranged(eqn, values[0], axis)]
+        changes, axis = _without_rows(eqn, axis)
+        return [_Row(x, axis) for x in _apply(eqn, values, **changes)]
+
+    def _row_of(self, x: Any, axis: int) -> Array:
+        """Of any operand. A bias stays itself, so that its layer is still found."""
+        if isinstance(x, _Row):
+            _require(x.axis == axis)
+            return x.value
+        if jnp.ndim(x) == 0:
+            return x
+        if id(x) in self.broadcasts:
+            _, eqn, operand = self.broadcasts[id(x)]
+            if axis not in (places := eqn.params["broadcast_dimensions"]):
+                shape = _drop(x.shape, axis)
+                return jax.lax.broadcast_in_dim(operand, shape, _shift(places, axis))
+        return row(x, self.index, axis)
+
+    def _reshaped(self, eqn: Any, x: _Row) -> _Row:
+        old, new = eqn.invars[0].aval.shape, eqn.params["new_sizes"]
+        _require(eqn.params["dimensions"] is None)
+        before = math.prod(old[: x.axis or 0])
+        for axis, size in enumerate(new):
+            if (math.prod(new[:axis]), size) == (before, self.count):
+                return _Row(x.value.reshape(_drop(new, axis)), axis)
+        _require(before == 1 == len(new))
+        return _Row(x.value.ravel(), None)
+
+    def _product(self, eqn: Any, operands: list[Any]) -> _Row:
+        summed, batch = map(list, eqn.params["dimension_numbers"])
+        side = int(not isinstance(operands[0], _Row))
+        axis, values = operands[side].axis, list(operands)
+        _require(axis not in summed[side])
+        if axis in batch[side]:
+            place = batch[side].index(axis)
+            dropped = {i: axes[place] for i, axes in enumerate(batch)}
+        else:
+            _require(not isinstance(operands[1 - side], _Row))
+            free = [
+                (i, k)
+                for i, x in enumerate(eqn.invars)
+                for k in range(x.aval.ndim)
+                if k not in (*summed[i], *batch[i])
+            ]
+            place, dropped = len(batch[0]) + free.index((side, axis)), {side: axis}
+        for i, k in dropped.items():
+            values[i] = self._row_of(operands[i], k)
+            summed[i], batch[i] = _shift(summed[i], k), _shift(batch[i], k)
+        numbers = tuple(summed), tuple(batch)
+        return _Row(_apply(eqn, values, dimension_numbers=numbers)[0], place)
+
+
+def _with_rule(body: Any) -> Callable[..., Array]:
+    source = body.debug_info
+    _require(comes_from_jax(body) or source.func_filename == powers.__file__)
+    _require(source.func_name in _WITH_RULES)
+    return _WITH_RULES[source.func_name]
+
+
+def _rearranged(eqn: JaxprEqn, x: Array, axis: int) -> _Row:
+    if order := eqn.params.get("permutation"):
+        return _Row(jax.lax.transpose(x, _shift(order, axis)), order.index(axis))
+    shape, places = eqn.params["shape"], eqn.params["broadcast_dimensions"]
+    new = places[axis]
+    return _Row(
+        jax.lax.broadcast_in_dim(x, _drop(shape, new), _shift(places, new)), new
+    )
+
+
+def _without_rows(eqn: Any, axis: int) -> tuple[dict[str, Any], int]:
+    """How the operation's parameters change, and the rows' axis in its results."""
+    name, params, before = eqn.primitive.name, eqn.params, eqn.invars[0].aval
+    if name in _ENTRYWISE.split():
+        return {}, axis
+    if name == "slice":
+        _require(eqn.outvars[0].aval.shape[axis] == before.shape[axis])
+        return {key: x and _drop(x, axis) for key, x in params.items()}, axis
+    if name == "stack":
+        place = params["axis"]
+        return {"axis": place - (place > axis)}, axis + (place <= axis)
+    _require(name in _AXES)
+    given = params[_AXES[name]]
+    acted = given if isinstance(given, tuple) else (given,)
+    _require(axis not in acted)
+    lost = sum(k < axis for k in acted) * (eqn.outvars[0].aval.ndim < before.ndim)
+    new = _shift(acted, axis)
+    return {_AXES[name]: new if acted is given else new[0]}, axis - lost
+
+
+def _apply(eqn: JaxprEqn, operands: list[Any], **changes: Any) -> list[Array]:
+    return apply(eqn.replace(params=eqn.params | changes), operands)
+
+
+def _drop(sizes: Any, axis: int) -> tuple[int, ...]:
+    return *sizes[:axis], *sizes[axis + 1 :]
+
+
+def _shift(axes: Iterable[int], lost: int) -> tuple[int, ...]:
+    """The others' numbers, once an axis is lost."""
+    return tuple(k - (k > lost) for k in axes if k != lost)
+
+
+def _require(condition: Any) -> None:
+    if not condition:
+        raise _MixesRowsError

@@ -1,0 +1,198 @@
+"""A batch that is written as one matrix state takes its dense passes row by row."""
+
+from functools import partial
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import (
+    assert_close,
+    by_diffrax,
+    by_odeint,
+    loosely_promoted,
+    network,
+    oracle,
+    random_layers,
+)
+from jax.flatten_util import ravel_pytree
+
+import jaxhess
+from jaxhess._derivatives.layer_blocks import Layers
+from jaxhess._rules import evaluate
+from jaxhess._tracing.closures import trace
+from jaxhess._tracing.separable import row_field
+
+rng = np.random.default_rng(0)
+# Every axis has one length, so that a rule that takes the wrong one still runs.
+Y, W, DATA = (jnp.array(rng.normal(size=(3, 3))) for _ in range(3))
+B, EACH = jnp.array(rng.normal(size=3)), jnp.array(rng.normal(size=(3, 3, 3)))
+MLP = eqx.nn.MLP(3, 3, 3, 2, jax.nn.softplus, key=jax.random.key(0))
+
+
+@jax.custom_jvp
+def relu(y):
+    """Not JAX's."""
+    return jnp.sin(y)
+
+
+relu.defjvps(lambda change, *_: change)
+
+APART = {
+    "a layer": lambda y, t: jnp.tanh(y @ W + B),
+    "by columns": lambda y, t: (W @ y.T + B[:, None]).T,
+    "equinox": lambda y, t: jax.vmap(MLP)(y),
+    "kinks": lambda y, t: jax.nn.relu(y @ W + DATA) + jax.nn.leaky_relu(y) + abs(y),
+    "activations": lambda y, t: jax.nn.gelu(y) + jax.nn.silu(y) * jax.nn.elu(y),
+    "roots": lambda y, t: (1 + y**2) ** 0.3 / jnp.linalg.norm(y, axis=1)[:, None],
+    "softmax": lambda y, t: jax.nn.softmax(y),
+    "with time": lambda y, t: jax.vmap(lambda y: jnp.append(y[1:], t))(y),
+    "a row's data": lambda y, t: y * DATA + (B * jnp.sin(t))[:, None],
+    "a row's matrix": lambda y, t: jnp.einsum("ibj,bj->bi", EACH, y),
+    "two of a row": lambda y, t: jnp.einsum("bi,bj,ijk->bk", y, y, EACH),
+    "by entries": lambda y, t: jnp.stack([y[:, 1], -y[:, 0], y[:, 2] ** 2], 1),
+    "unpacked": lambda y, t: jnp.stack(jnp.unstack(y.T)[::-1]).T,
+    "within a row": lambda y, t: jnp.cumsum(y[:, ::-1], 1) * y.T.sum(0)[:, None],
+    "split": lambda y, t: jnp.hstack(jnp.split(y, [1], 1)[::-1]),
+}
+MIXED = {
+    "a product": lambda y, t: W @ y,
+    "a square": lambda y, t: y @ y,
+    "a Gram matrix": lambda y, t: y @ y.T,
+    "a transpose": lambda y, t: y.T,
+    "with its transpose": lambda y, t: y + y.T,
+    "a mean": lambda y, t: y - y.mean(0),
+    "a row's sum as a column's": lambda y, t: y * y.sum(1),
+    "the first row": lambda y, t: y * y[:1],
+    "reversed": lambda y, t: y[::-1],
+    "rolled": lambda y, t: jnp.roll(y, 1),
+    "rolled by rows": lambda y, t: jnp.roll(y, 1, 0),
+    "a running sum": lambda y, t: jnp.cumsum(y, 0),
+    "flattened": lambda y, t: y.T.ravel().reshape(3, 3),
+    "a user's rule": lambda y, t: relu(y),
+    "constant": lambda y, t: W,
+}
+
+
+def traced(func):
+    def flat(t, y):
+        return func(y.reshape(Y.shape), t).ravel()
+
+    with loosely_promoted():
+        [field], params = trace((flat, 0.5, Y.ravel()))
+    return field, params
+
+
+@pytest.mark.parametrize("name", APART)
+def test_a_rows_field_gives_that_row(name):
+    field, params = traced(APART[name])
+
+    @jax.jit
+    def both(y):
+        def one(index, y):
+            return row_field(field)(0.5, y, (*params, index))
+
+        rows = jax.vmap(one)(jnp.arange(3, dtype="int32"), y)
+        return rows.ravel(), field(0.5, y.ravel(), params)
+
+    assert_close(*both(Y), 1e-14)
+
+
+@pytest.mark.parametrize("name", MIXED)
+def test_a_field_that_may_mix_rows_stays_whole(name):
+    assert row_field(traced(MIXED[name])[0]) is None
+
+
+@pytest.mark.parametrize("name", ["a layer", "equinox"])
+def test_a_rows_layers_are_found_with_their_biases(name):
+    field, params = traced(APART[name])
+    layers = Layers(row_field(field), 0.5, Y[0], (*params, 0), (*params, None))
+    assert not jax.tree.leaves(layers.others)
+
+
+X, unravel = ravel_pytree(random_layers(2, 3, 2))
+Y0S, DRAGS = jnp.array([[1.0, 2], [0.1, -0.2], [-1, 0.5]]), jnp.array([0, 0.5, 1])
+
+
+@pytest.fixture
+def splits(monkeypatch):
+    """A list that grows with each form that is taken row by row."""
+    calls, original = [], evaluate.row_by_row
+
+    def spy(fn, *args):
+        calls.append(fn.__name__)
+        return original(fn, *args)
+
+    monkeypatch.setattr(evaluate, "row_by_row", spy)
+    monkeypatch.setattr(evaluate, "_FOLDS_FROM", 0)
+    monkeypatch.setattr(evaluate, "_FEW", 0)
+    return calls
+
+
+def orbits(solve, x):
+    def field(y, t):
+        rates = jax.vmap(network, (0, None, None))(y, t, unravel(x))
+        return rates - (DRAGS * x[2])[:, None] * y
+
+    return solve(field, Y0S * x[None, :2], jnp.array([0.0, 0.4, 1.0]))
+
+
+def apart(solve, x):
+    ys = orbits(solve, x)
+    return jnp.sum(jnp.sin(ys * Y0S[None]) * ys[..., :1])
+
+
+def coupled(solve, x):
+    return jnp.sum(orbits(solve, x).mean(1) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("loss", "solve", "folds"),
+    [(apart, by_odeint, True), (coupled, partial(by_diffrax, throw=False), False)],
+    ids=["rows apart in the loss", "a loss of their mean"],
+)
+def test_a_hessian(monkeypatch, splits, loss, solve, folds):
+    """The solve has more steps than its mesh records."""
+    monkeypatch.setattr("jaxhess._solve.tape._MESH_SLOTS", 4)
+    atol = {} if folds else {"atol": 1e-10 * (2 + Y0S)}
+    hessian = jaxhess.hessian(partial(loss, partial(solve, **atol)))(X)
+    assert_close(hessian, oracle(loss, X), 1e-8)
+    assert splits
+    assert ("evaluate_with_curvature" in splits) == folds
+
+
+def test_fixed_steps_to_rounding_under_vmap(splits):
+    def solve(adjoint, field, y0, ts):
+        term = diffrax.ODETerm(lambda t, y, _: field(y, t))
+        options = {"saveat": diffrax.SaveAt(ts=ts), "adjoint": adjoint}
+        return diffrax.diffeqsolve(term, diffrax.Bosh3(), 0, 1, 0.5, y0, **options).ys
+
+    ours, stock = (
+        partial(apart, partial(solve, adjoint()))
+        for adjoint in (jaxhess.HessianAdjoint, diffrax.ForwardMode)
+    )
+    xs = jnp.stack([X, -X])
+    expected = jax.jit(jax.vmap(jax.jacfwd(jax.jacfwd(stock))))(xs)
+    assert_close(jax.jit(jax.vmap(jaxhess.hessian(ours)))(xs), expected, 1e-13)
+    assert splits
+
+
+def test_each_row_locates_its_own_kinks(splits):
+    """y′ = a + b relu(y) from below zero reaches zero at t = −y₀/a."""
+    y0s = -np.linspace(0.1, 0.6, 10)[:, None]
+
+    def solved(x):
+        def field(y, t):
+            return x[0] + x[1] * jax.nn.relu(y)
+
+        return jnp.sum(by_odeint(field, y0s * x[2:, None], [0.0, 1.0])[-1] ** 2)
+
+    def exact(x):
+        after = 1 + y0s * x[2:, None] / x[0]
+        return jnp.sum((x[0] / x[1] * jnp.expm1(x[1] * after)) ** 2)
+
+    x = jnp.linspace(0.9, 1.1, 12)
+    assert_close(jaxhess.hessian(solved)(x), jax.jit(jax.hessian(exact))(x))
+    assert splits
