@@ -12,6 +12,7 @@ GROWTH = {f"Brusselator, D = {dim}": dim for dim in (32, 64, 128, 250)}
 CASES: dict[str, Callable[[], Workload]] = {
     "neural": neural,
     "neural, 200 outputs": partial(neural, outputs=200),
+    "neural, matrix state": partial(neural, matrix_state=True),
     "trained": trained,
     "trained, 200 outputs": partial(trained, outputs=200),
     "wide": partial(neural, width=200, depth=1, activation="softplus"),

@@ -108,6 +108,7 @@ SUITES: dict[str, list[Section]] = {
             [
                 _neural("neural") + _hessian("neural, 200 outputs"),
                 _neural("trained") + _hessian("trained, 200 outputs"),
+                _neural("neural, matrix state"),
                 _neural("wide"),
                 _neural("deep"),
             ],

@@ -1,4 +1,4 @@
-"""Failures and padding that the loss does not read, and so must not feel."""
+"""Failures, padding and neighbours that the loss does not read, and so must not feel."""
 
 import jax
 import jax.numpy as jnp
@@ -39,11 +39,21 @@ def padded_times(program, call):
     return none(program, call._replace(padding=padding))
 
 
+def another_row(program, call):
+    """The solve is the second row of a matrix state."""
+    y0s, rates = (
+        jnp.stack([0.9 * call.y0, call.y0]),
+        jax.vmap(call.rate, (None, 0, None)),
+    )
+    return none(program, call._replace(rate=rates, y0=y0s))[:, 1]
+
+
 MISHAPS = {
     "none": none,
     "failed members": failed_members,
     "unreached output": unreached_output,
     "padded times": padded_times,
+    "another row": another_row,
 }
 # These pass `throw=False`.
 QUIET = {"failed members", "unreached output"}

@@ -216,6 +216,9 @@ RULES = {
         "_rules.folding._changes",
         _EXPLICIT | {"route": {"auto"}, "free": {"parameters"}, "context": {"vmap"}},
     ),
+    "a matrix state's rows": Rule(
+        "_rules.evaluate.row_by_row", {"mishap": {"another row"}}
+    ),
     "the parameter block": Rule("_derivatives.parameter_block.potential", _DENSE),
     "the dense layers' block": Rule(
         "_derivatives.layer_blocks._over_nodes",

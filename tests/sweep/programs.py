@@ -59,7 +59,7 @@ AXES = {
     "path": _favouring(PATHS) | {"by size": 3},
     "free": _favouring(FREE) | {"y0 and parameters": 2},
     "context": _favouring(CONTEXTS, alone=3),
-    "mishap": _favouring(MISHAPS, none=12),
+    "mishap": _favouring(MISHAPS, none=12) | {"another row": 0},
     "dtype": {"float64": 4, "float32": 1},
     "compiler": {"quick": 15, "default": 1},
 }
@@ -114,12 +114,22 @@ NEEDS = {
     },
     ("mishap", "unreached output"): {"saveat": {"ts", "t0, ts and t1", "fn", "subs"}},
     ("mishap", "padded times"): {"saveat": {"ts"}},
+    ("mishap", "another row"): {
+        "solve": {"odeint"},
+        "solver": {"Bosh3", "Tsit5", "Dopri5", "Dopri8"},
+        "field": {"smooth", "pendulum", "network", "kink", "switch in the state"},
+        "route": {"auto", "jacfwd", "jacfwd of jacrev", "jacrev of jacfwd"},
+        "states": {"auto", "stored"},
+        "path": {"backwards", "short tape", "no shortcuts", "layers"},
+    },
     ("path", "forwards"): {"states": {"auto"}},
     ("path", "layers"): _DENSE_PASS,
     ("path", "layers of a large state"): _DENSE_PASS,
 }
 
-TURNS = [{axis: x} for axis, xs in AXES.items() for x in xs if x not in SPELLINGS]
+# These come last, so that the other programs stay as they are.
+_LATE = *SPELLINGS, "another row"
+TURNS = [{axis: x} for axis, xs in AXES.items() for x in xs if x not in _LATE]
 random.Random(0).shuffle(TURNS)
 # Chance alone would take thousands of draws to reach the rules that these reach.
 _FUSING = {"states": "stored", "free": "y0 and parameters", "solver": "Tsit5"}
@@ -151,6 +161,8 @@ TURNS += [
 ]
 TURNS += [_PLAIN | {"field": name} for name in SPELLINGS]
 TURNS += [{"field": name} for name in SPELLINGS] * 3
+TURNS += [_FOLDING | {"mishap": "another row", "solve": "odeint", "field": "network"}]
+TURNS += [{"mishap": "another row"}] * 9
 # Of `make sweep`.
 DRAWS = len(TURNS) * DRAWS_PER_PROGRAM
 

@@ -57,6 +57,7 @@ ROUTES = {
 _BACKWARDS = {
     "_rules.evaluate._FEW": 0,
     "_rules.evaluate._FOLDS_FROM": 0,
+    "_rules.separation._FEWEST_DIRECTIONS": 0,
     "_tracing.slopes._FEW_COLUMNS": 0,
 }
 _LAYERS = _BACKWARDS | {"_derivatives.layer_blocks.Layers.pay": True}
