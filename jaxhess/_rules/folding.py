@@ -21,7 +21,7 @@ from .._tracing.reach import Reach, comes_only_from, spread_reach
 from .evaluate import takes_curvature
 from .form import Form
 from .primitive import is_product, is_tangent, product_with_curvature
-from .separation import block_size
+from .separation import block_size, blocks
 
 Column = Callable[[Float[Array, " inputs"]], Array]
 
@@ -69,7 +69,7 @@ def _folding_solves(traced: Any, inputs: int, count: int) -> list[int]:
         apart.extend(comes_only_from(x, 0) for x in own)
         if is_tangent(eqn):
             first, size = 1 + sum(x[1].size for x in tangents), _block(eqn, count)
-            tangents.append((form, first + _numbered(form.like.shape, size), size))
+            tangents.append((form, first + _numbered(_shapes(eqn), size), size))
             return [Reach.of(tangents[-1][1])]
         matching = (x[1:] for x in tangents if _matches(x[0], form))
         sources, size = next(matching, (None, 0))
@@ -90,9 +90,11 @@ def _block(eqn: Any, count: int) -> int:
     return block_size(_shapes(eqn), count)
 
 
-def _numbered(shape: tuple[int, ...], size: int) -> np.ndarray:
+def _numbered(tangent: Form, size: int) -> np.ndarray:
     """A number for each block of each lane's outputs, which its entries share."""
-    return np.arange(math.prod(shape)).reshape(shape) // size
+    *outputs, dim = tangent.like.shape
+    first = dim * np.arange(math.prod(outputs)).reshape(*outputs, 1)
+    return first + blocks(tangent, size)[0]
 
 
 def _matches(tangent: Form, product: Form) -> bool:
@@ -108,7 +110,7 @@ def _changes(traced: Any, x: Array, count: int, entry: Array) -> list[Array]:
     def rule(eqn: Any, operands: list[Any]) -> list[Any]:
         if is_tangent(eqn):
             [like] = eqn.params["layout"].shapes
-            unit = jnp.arange(like.shape[-1]) % _block(eqn, count) == entry
+            unit = entry == blocks(_shapes(eqn), _block(eqn, count))[1]
             return [jnp.broadcast_to(unit.astype(like.dtype), like.shape)]
         if is_product(eqn):
             changes.append(operands[0])

@@ -37,6 +37,7 @@ from .form import Form, Layout, split, widest_axis, with_batch_axis, without_zer
 from .fusion import fused
 from .options import Options, current
 from .salvage import despite_failures
+from .separation import by_blocks
 from .sites import warn_of_missed_sites, warn_of_steep_switches
 from .times import evaluate_with_times
 
@@ -116,7 +117,7 @@ def _curved_apart(curvature: Array, *operands: Array, layout: Layout) -> list[Ar
     lanes = batch_shape(form, form.rank)
     like = jax.ShapeDtypeStruct(lanes + form.tape.ys.shape[-2:], curvature.dtype)
     tangent = _bind(dataclasses.replace(form, slots=(like, *form.directions), open=0))
-    change = (curvature * _by_blocks(tangent, curvature.shape[-1])).sum(-1)
+    change = (curvature * by_blocks(form, tangent, curvature.shape[-1])).sum(-1)
     return _product_apart(change, *operands, layout=layout)
 
 
@@ -127,16 +128,10 @@ def _curved_together(curvature: Array, *operands: Array, layout: Layout) -> list
     if not takes_curvature(form, directions, curvature.shape[-1]):
         return _curved_apart(curvature, *operands, layout=layout)
     # For the checks, a change that is never zero where the curvature counts.
-    sizes = _by_blocks(abs(form.tape.ys), curvature.shape[-1])
+    sizes = by_blocks(form, abs(form.tape.ys), curvature.shape[-1])
     sizes += jnp.finfo(curvature.dtype).tiny ** 0.5
     change = jnp.where(curvature == 0, 0, abs(curvature) * sizes).sum(-1)
     return _guarded(lambda f, _: evaluate_with_curvature(f, curvature), form, change)
-
-
-def _by_blocks(ys: Array, size: int) -> Float[Array, "*outputs dim size"]:
-    """For each entry of the states, those of its block."""
-    blocks = ys.reshape(*ys.shape[:-1], ys.shape[-1] // size, size)
-    return jnp.repeat(blocks, size, -2)
 
 
 product_with_curvature = partial(fused, _curved_apart, _curved_together)

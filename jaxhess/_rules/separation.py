@@ -12,14 +12,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from .._problem.flatten import size_of
 from .._problem.problem import Inputs, Problem
 from .._solve.batches import unbatched
 from .._solve.tape import Tape
 from .._tracing.inlining import needed, variables
-from .._tracing.separable import row_field
+from .._tracing.separable import Separated, separated
 from .form import Form
 
 # With fewer directions, a pass for each costs little anyway.
@@ -35,8 +36,22 @@ def block_size(form: Form, directions: int) -> int:
     whole = form.tape.window is not None
     if not (dense and plain and whole and _rows_keep_the_steps(problem)):
         return dim
-    field = row_field(problem.field)
-    return dim if field is None else field.jaxpr.invars[-1].aval.size
+    found = separated(problem.field)
+    return dim if found is None else sum(found.sizes)
+
+
+def blocks(form: Form, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry of the state, its block of that size, and its place in that."""
+    dim = form.tape.ys.shape[-1]
+    order = _Rows(form).found.places.ravel() if size < dim else np.arange(dim)
+    return np.divmod(np.argsort(order), size)
+
+
+def by_blocks(form: Form, ys: Array, size: int) -> Float[Array, "*outputs #dim size"]:
+    """For each entry of these states, all those of its block."""
+    if size == ys.shape[-1]:
+        return ys[..., None, :]
+    return ys[..., _Rows(form).found.places[blocks(form, size)[0]]]
 
 
 def _rows_keep_the_steps(problem: Problem) -> bool:
@@ -76,9 +91,9 @@ def in_rows(form: Form) -> Form:
 
 class _Rows:
     def __init__(self, form: Form) -> None:
-        self.field: Any = row_field(form.problem.field)
-        self.rank, self.size = form.rank, self.field.jaxpr.invars[-1].aval.size
-        self.count = form.tape.ys.shape[-1] // self.size
+        found = separated(form.problem.field)
+        assert found is not None
+        self.found, self.rank = found, form.rank
 
     def shared(self, tree: PyTree) -> PyTree:
         return jax.tree.map(partial(jnp.expand_dims, axis=self.rank), tree)
@@ -87,9 +102,13 @@ class _Rows:
         """Split an axis of a lane's array."""
         if x is None or x.ndim == self.rank:
             return self.shared(x)
-        axis += self.rank
-        shape = *x.shape[:axis], self.count, self.size, *x.shape[axis + 1 :]
-        return jnp.moveaxis(x.reshape(shape), axis, self.rank)
+        (_, rows, sizes), axis = self.found, axis + self.rank
+        leaves = jax.lax.split(x, [rows * size for size in sizes], axis)
+        leaves = [
+            leaf.reshape(*x.shape[:axis], rows, size, *x.shape[axis + 1 :])
+            for leaf, size in zip(leaves, sizes, strict=True)
+        ]
+        return jnp.moveaxis(jnp.concatenate(leaves, axis + 1), axis, self.rank)
 
     def outputs(self, x: Array) -> Any:
         return self.state(x, 1)
@@ -99,12 +118,12 @@ class _Rows:
         return shared._replace(y0=self.state(inputs.y0), params=(*shared.params, index))
 
     def problem(self, whole: Problem) -> Problem:
-        index = jnp.arange(self.count, dtype=jnp.int32)[(None,) * self.rank]
+        index = jnp.arange(self.found.rows, dtype=jnp.int32)[(None,) * self.rank]
         inputs, problem = self.direction(whole.inputs, index), self.shared(whole)
         controller = problem.stepping.controller
-        adapt = _ForARow(controller.adapt, self.count)
+        adapt = _ForARow(controller.adapt, self.found)
         return dataclasses.replace(
-            problem, inputs=inputs, field=self.field, own_steps=None
+            problem, inputs=inputs, field=self.found.field, own_steps=None
         ).with_stepping(
             state_atol=self.state(whole.stepping.state_atol),
             controller=dataclasses.replace(controller, adapt=adapt),
@@ -122,8 +141,10 @@ class _ForARow:
     """The controller, which judges a row as if all rows were like it."""
 
     adapt: Callable[..., Any]
-    count: int
+    found: Separated
 
     def __call__(self, t0: Array, t1: Array, *rest: Any) -> Any:
-        states = (jnp.tile(x, self.count) for x in rest[:3])
+        _, rows, sizes = self.found
+        parts = (jax.lax.split(x, sizes) for x in rest[:3])
+        states = (jnp.hstack([jnp.tile(x, rows) for x in each]) for each in parts)
         return self.adapt(t0, t1, *states, *rest[3:])

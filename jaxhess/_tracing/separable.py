@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from . import powers
 from .branches import branches_of
@@ -53,15 +54,28 @@ class _MixesRowsError(Exception):
     pass
 
 
-_known: weakref.WeakKeyDictionary[Any, Traced | None] = weakref.WeakKeyDictionary()
-
-
-def row_field(field: Any) -> Traced | None:
+class Separated(NamedTuple):
+    field: Traced
     """It has one more parameter, the row's index, by which it reads that row's data."""
+    rows: int
+    sizes: tuple[int, ...]
+    """How many of a row's entries each leaf of the state holds."""
+
+    @property
+    def places(self) -> Int[np.ndarray, "rows entries"]:
+        """Where those lie in the flat state."""
+        ends = self.rows * np.cumsum(self.sizes)
+        leaves = np.split(np.arange(ends[-1]), ends[:-1])
+        return np.hstack([x.reshape(self.rows, -1) for x in leaves])
+
+
+_known: weakref.WeakKeyDictionary[Any, Separated | None] = weakref.WeakKeyDictionary()
+
+
+def separated(field: Any) -> Separated | None:
     if field not in _known:
         try:
-            found = _traced_for_a_row(field)
-            _known[field] = found if _has_the_same_sites(found, field) else None
+            _known[field] = _separated(field)
         except _MixesRowsError:
             _known[field] = None
     return _known[field]
@@ -80,26 +94,55 @@ def _has_the_same_sites(new: Traced, old: Traced) -> bool:
 
 
 @own_tracebacks()
-def _traced_for_a_row(field: Traced) -> Traced:
-    jaxpr = field.jaxpr
-    *params, t, y = jaxpr.invars
-    readers = [x for x in jaxpr.eqns if y in x.invars]
-    _require(len(readers) == 1 and readers[0].primitive.name == "reshape")
-    count, *shape = readers[0].outvars[0].aval.shape or [1]
-    _require(count > 1 and y.aval.size > 0 and not jaxpr.effects)
+def _separated(field: Traced) -> Separated:
+    *params, t, y = field.jaxpr.invars
+    jaxpr = _by_leaves(field.jaxpr)
+    leaves = jaxpr.invars[len(params) + 1 :]
+    shaped = (x for x in jaxpr.eqns if x.primitive.name == "reshape")
+    shapes = (x.outvars[0].aval.shape for x in shaped if x.invars[0] in leaves)
+    count = next((shape[0] for shape in shapes if shape), 1)
+    sizes = tuple(x.aval.size // count for x in leaves) if count else ()
+    _require(count > 1 and all(sizes) and count * sum(sizes) == y.aval.size)
+    _require(not jaxpr.effects)
 
     def rate(params: list[Array], index: Array, t: Array, y: Array) -> Array:
-        arguments = [*params, t, _Row(y, None)]
-        [result] = _Rows(count, index).run(ClosedJaxpr(jaxpr, ()), arguments)
-        _require(isinstance(result, _Row))
-        return result.value.ravel()
+        parts = jax.lax.split(y, sizes) if len(sizes) > 1 else [y]
+        parts = [_Row(x, None) if x.size > 1 else _Row(x[0], 0) for x in parts]
+        rates = _Rows(count, index).run(ClosedJaxpr(jaxpr, ()), [*params, t, *parts])
+        return jnp.hstack(
+            [
+                x.value if isinstance(x, _Row) else row(x.reshape(count, -1), index)
+                for x in rates
+            ]
+        )
 
     index = jax.ShapeDtypeStruct((), jnp.int32)
-    state = jax.ShapeDtypeStruct((math.prod(shape),), y.aval.dtype)
+    state = jax.ShapeDtypeStruct((sum(sizes),), y.aval.dtype)
     new = jax.make_jaxpr(rate)([x.aval for x in params], index, t.aval, state).jaxpr
     _require(not new.constvars)
     new = new.replace(eqns=needed(new.eqns, new.outvars))
-    return dataclasses.replace(field, jaxpr=new, dtypes=(*field.dtypes, index.dtype))
+    found = dataclasses.replace(field, jaxpr=new, dtypes=(*field.dtypes, index.dtype))
+    _require(_has_the_same_sites(found, field))
+    return Separated(found, count, sizes)
+
+
+def _by_leaves(jaxpr: Any) -> Any:
+    """Without the split of a flat state into its leaves, and the rates' joining."""
+    *others, y = jaxpr.invars
+    readers = [x for x in jaxpr.eqns if y in x.invars]
+    _require(len(readers) == 1)
+    [first], last = readers, jaxpr.eqns[-1]
+    if (first.primitive.name, last.primitive.name) != ("split", "concatenate"):
+        return jaxpr
+    leaves, rates = first.outvars, last.invars
+    _require(list(last.outvars) == list(jaxpr.outvars))
+    _require([x.aval.shape for x in leaves] == [x.aval.shape for x in rates])
+    return jaxpr.replace(
+        invars=[*others, *leaves],
+        outvars=rates,
+        eqns=[x for x in jaxpr.eqns[:-1] if x is not first],
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
 
 
 class _Rows:

@@ -23,7 +23,7 @@ import jaxhess
 from jaxhess._derivatives.layer_blocks import Layers
 from jaxhess._rules import evaluate
 from jaxhess._tracing.closures import trace
-from jaxhess._tracing.separable import row_field
+from jaxhess._tracing.separable import separated
 
 rng = np.random.default_rng(0)
 # Every axis has one length, so that a rule that takes the wrong one still runs.
@@ -72,7 +72,6 @@ MIXED = {
     "a running sum": lambda y, t: jnp.cumsum(y, 0),
     "flattened": lambda y, t: y.T.ravel().reshape(3, 3),
     "a user's rule": lambda y, t: relu(y),
-    "constant": lambda y, t: W,
 }
 
 
@@ -92,7 +91,7 @@ def test_a_rows_field_gives_that_row(name):
     @jax.jit
     def both(y):
         def one(index, y):
-            return row_field(field)(0.5, y, (*params, index))
+            return separated(field).field(0.5, y, (*params, index))
 
         rows = jax.vmap(one)(jnp.arange(3, dtype="int32"), y)
         return rows.ravel(), field(0.5, y.ravel(), params)
@@ -102,13 +101,13 @@ def test_a_rows_field_gives_that_row(name):
 
 @pytest.mark.parametrize("name", MIXED)
 def test_a_field_that_may_mix_rows_stays_whole(name):
-    assert row_field(traced(MIXED[name])[0]) is None
+    assert separated(traced(MIXED[name])[0]) is None
 
 
 @pytest.mark.parametrize("name", ["a layer", "equinox"])
 def test_a_rows_layers_are_found_with_their_biases(name):
     field, params = traced(APART[name])
-    layers = Layers(row_field(field), 0.5, Y[0], (*params, 0), (*params, None))
+    layers = Layers(separated(field).field, 0.5, Y[0], (*params, 0), (*params, None))
     assert not jax.tree.leaves(layers.others)
 
 
@@ -161,6 +160,36 @@ def test_a_hessian(monkeypatch, splits, loss, solve, folds):
     assert_close(hessian, oracle(loss, X), 1e-8)
     assert splits
     assert ("evaluate_with_curvature" in splits) == folds
+
+
+def test_a_tree_of_batches(monkeypatch, splits):
+    """With a number for each row, and a rate that reads no state."""
+    monkeypatch.setattr("jaxhess._solve.tape._MESH_SLOTS", 4)
+
+    def loss(solve, x):
+        def field(state, t):
+            cost, y, clock = state
+            rates = jax.vmap(network, (0, None, None))(y, t, unravel(x))
+            return jnp.sum(rates**2, 1) - cost, rates * clock, DRAGS[:, None] * x[0]
+
+        y0 = DRAGS * x[1], Y0S, jnp.ones((3, 1))
+        cost, ys, clocks = solve(field, y0, jnp.array([0.0, 0.4, 1.0]))
+        return jnp.sum(jnp.sin(ys * clocks + cost[..., None]))
+
+    assert_close(jaxhess.hessian(partial(loss, by_odeint))(X), oracle(loss, X), 1e-8)
+    assert splits == ["evaluate_with_curvature"]
+
+
+@pytest.mark.parametrize("other", [(), (4,), (2, 3), (6,)])
+def test_a_leaf_without_those_rows_keeps_the_state_whole(splits, other):
+    def loss(x):
+        def field(y, t):
+            return -x[0] * y[0], -x[1] * y[1]
+
+        return by_odeint(field, (Y0S, jnp.ones(other)), [0.0, 1.0])[1].sum() ** 2
+
+    jax.jit(jaxhess.hessian(loss)).lower(X)
+    assert not splits
 
 
 def test_fixed_steps_to_rounding_under_vmap(splits):

@@ -1,4 +1,4 @@
-"""Failures, padding and neighbours that the loss does not read, and so must not feel."""
+"""Failures, padding and rows that the loss does not read, and so must not feel."""
 
 import jax
 import jax.numpy as jnp
