@@ -2,6 +2,7 @@
 
 A layer is a matrix of parameters W that the field uses once, in a product z = Wx. Its
 bias, if any, is a vector of parameters that is used once, in z's only use: z + b.
+Vectors may have further axes of length one.
 """
 
 import itertools
@@ -11,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, PyTree
 
-from .interpret import apply, interpret
+from .interpret import Rule, apply, interpret
 
 # With fewer inputs, the bias's included, a layer saves too little to repay its code.
 _MIN_INPUTS = 3
@@ -60,20 +61,25 @@ def find_layers(traced: Any, free: PyTree) -> list[Layer]:
         if tags and name == "transpose" and eqn.params["permutation"] == (1, 0):
             flipped = not tags[0].transposed
             return [tags[0]._replace(values=outputs[0], transposed=flipped)]
+        is_vector = 0 in tags and (tags[0].is_product or free[tags[0].param].ndim == 1)
+        if is_vector and _keeps_a_vector(eqn):
+            return [tags[0]._replace(values=outputs[0])]
         uses.update((x.param, x.is_product) for x in tags.values())
         for side, x in tags.items():
-            if (axis := _contracted_axis(eqn, plain, side)) is not None:
+            axis = _contracted_axis(eqn, plain, side)
+            if axis is not None and not x.is_product and free[x.param].ndim == 2:
                 products[x.param] = Layer(x.param, axis ^ x.transposed, site, side)
                 return [_Tagged(outputs[0], x.param, is_product=True)]
         if name == "add" and len(tags) == 2:
             b, z = sorted(tags.values(), key=lambda x: x.is_product)
-            if z.is_product and not b.is_product and z.values.shape == b.values.shape:
+            is_bias = not b.is_product and free[b.param].ndim == 1
+            if z.is_product and is_bias and z.values.shape == b.values.shape:
                 addends[z.param] = b.param
         return outputs
 
     def run(point: list[Array], params: list[Array]) -> None:
         tagged = [x if free[i] is None else _Tagged(x, i) for i, x in enumerate(params)]
-        [rate] = interpret(traced, [*point, *tagged], rule)
+        [rate] = _interpret(traced, [*point, *tagged], rule)
         if isinstance(rate, _Tagged):
             uses[rate.param, rate.is_product] += 1
 
@@ -98,17 +104,38 @@ def with_shifted_outputs(
         outputs, layer = apply(eqn, operands), layers.get(next(sites))
         if layer is None:
             return outputs
-        x = operands[1 - layer.side]
+        x, [z] = operands[1 - layer.side].ravel(), outputs
         xs.append(x if layer.bias is None else jnp.append(x, jnp.ones(1, x.dtype)))
-        return [outputs[0] + shifts[layer].astype(outputs[0].dtype)]
+        return [z + shifts[layer].astype(z.dtype).reshape(z.shape)]
 
-    return interpret(traced, arguments, rule)[0], xs
+    return _interpret(traced, arguments, rule)[0], xs
+
+
+def _interpret(traced: Any, arguments: list[Any], rule: Rule) -> list[Any]:
+    """Through `jax.checkpoint` too."""
+
+    def inlining(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        if eqn.primitive.name != "remat2":
+            return rule(eqn, operands)
+        return _interpret(ClosedJaxpr(eqn.params["jaxpr"], ()), operands, rule)
+
+    return interpret(traced, arguments, inlining)
 
 
 def _contracted_axis(eqn: JaxprEqn, operands: list[Array], side: int) -> int | None:
     """The matrix's contracted axis, if this is a real matrix-vector product."""
     if eqn.primitive.name != "dot_general" or operands[side].ndim != 2:
         return None
-    vector, axes = operands[1 - side], eqn.params["dimension_numbers"][0][side]
+    vector, (summed, batch) = operands[1 - side], eqn.params["dimension_numbers"]
+    if len(axes := summed[side]) != 1 or batch[side]:
+        return None
     real = jnp.issubdtype(vector.dtype, jnp.floating)
-    return axes[0] if real and vector.ndim == 1 and len(axes) == 1 else None
+    return axes[0] if real and vector.size == operands[side].shape[axes[0]] else None
+
+
+def _keeps_a_vector(eqn: Any) -> bool:
+    """Whether it only adds or drops axes of length one."""
+    if eqn.primitive.name not in ("broadcast_in_dim", "reshape", "squeeze"):
+        return False
+    old, new = eqn.invars[0].aval, eqn.outvars[0].aval
+    return old.size == new.size and new.size in new.shape

@@ -1,12 +1,13 @@
 """Make a field close over only those entries of an array that it reads.
 
 Each entry of a parameter costs a column. A field that is handed all of a fit's
-parameters picks out a few, so the picking is moved ahead of the solve.
+parameters picks out a few, so the picking is moved ahead of the solve. So is the
+unpacking of a network's flat weights, whose layers could otherwise not be found.
 """
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,8 @@ _PICKS = "dynamic_slice", "gather", "slice", "split", "unstack"
 # These may come before a pick. None has a kink, or a rule that jaxhess replaces.
 _SMOOTH = """add broadcast_in_dim convert_element_type div exp exp2 expm1 integer_pow
     log log1p logistic mul neg reshape square squeeze sub tanh transpose"""
+# A smaller matrix is too cheap to be worth a parameter of its own.
+_LAYER = 32
 
 Owners = dict[Any, Any]
 """For each value known before the solve, the array that it is made from, or None."""
@@ -38,27 +41,26 @@ def narrowed(fn: Callable[..., PyTree], *like: PyTree) -> Callable[..., PyTree]:
     known = jaxpr.invars[: len(consts)]
     early, owners, same = _known_beforehand(jaxpr, known)
     _, pieces, read = _cut(jaxpr, owners, set(known))
-    arrays = {
-        array
+    spare = {
+        array: array.aval.size - _size({same[x] for x in own})
         for array, own in pieces.items()
-        if array not in read and _size({same[x] for x in own}) < array.aval.size
+        if array not in read
     }
-    if not arrays:
+    packed = {x for x in spare if spare[x] >= 0 and _has_matrix(early, pieces[x])}
+    if not (arrays := packed | {x for x in spare if spare[x] > 0}):
         return fn
-    late, pieces, _ = _cut(jaxpr, owners, arrays)
-    groups = defaultdict(dict)
-    for array, own in pieces.items():
-        for x in own:
-            groups[array, x.aval.dtype][same[x]] = None
-    distinct = [x for group in groups.values() for x in group]
+    late, pieces, _ = _cut(jaxpr, owners, arrays, packed)
+    taken, groups = [x for own in pieces.values() for x in own], defaultdict(dict)
+    for x in (x for x in taken if owners[x] not in packed):
+        groups[owners[x], x.aval.dtype][same[x]] = None
+    distinct = list(dict.fromkeys(same[x] for x in taken))
     picking = jaxpr.replace(eqns=early, invars=known, outvars=distinct)
     values = dict(zip(distinct, jax.core.eval_jaxpr(picking, [], *consts), strict=True))
     vectors = [jnp.hstack([jnp.ravel(values[x]) for x in xs]) for xs in groups.values()]
-    taken = [x for own in pieces.values() for x in own]
     rest = jaxpr.replace(eqns=late, invars=[*taken, *jaxpr.invars])
 
     def field(*args: PyTree) -> PyTree:
-        parts = {}
+        parts = dict(values)
         for vector, group in zip(vectors, groups.values(), strict=True):
             split = jax.lax.split(vector, [x.aval.size for x in group])
             parts |= dict(zip(group, split, strict=True))
@@ -110,17 +112,27 @@ def _may_move(eqn: Any, floats: list[Any]) -> bool:
     return allowed and fits and all(map(_is_float, eqn.outvars))
 
 
-def _cut(jaxpr: Any, owners: Owners, arrays: set[Any]) -> tuple[list[Any], dict, set]:
-    """Without the picks from these arrays: the rest, the pieces, and what is read."""
+def _has_matrix(eqns: list[Any], pieces: list[Any]) -> bool:
+    reshaped = (x for x in eqns if x.primitive.name == "reshape")
+    types = (x.outvars[0].aval for x in reshaped if x.invars[0] in pieces)
+    return any(x.ndim > 1 and x.size >= _LAYER for x in types)
+
+
+def _cut(
+    jaxpr: Any, owners: Owners, arrays: set[Any], packed: Collection[Any] = ()
+) -> tuple[list[Any], dict, set]:
+    """Without the picks from these arrays: the rest, the pieces, and what is read.
+
+    A piece of one that is `packed` also takes its shape beforehand.
+    """
     read, late, pieces = set(_variables(jaxpr.outvars)), [], defaultdict(list)
     for eqn in reversed(jaxpr.eqns):
         results = [x for x in eqn.outvars if x in read]
-        if (
-            results
-            and eqn.primitive.name in _PICKS
-            and owners.get(results[0]) in arrays
+        name, owner = eqn.primitive.name, owners.get(results[0]) if results else None
+        if owner in arrays and (
+            name in _PICKS or (name == "reshape" and owner in packed)
         ):
-            pieces[owners[results[0]]][:0] = results
+            pieces[owner][:0] = results
         elif results or eqn.effects:
             late.append(eqn)
             read.update(_variables(eqn.invars))

@@ -148,7 +148,8 @@ def _by_leaves(jaxpr: Any) -> Any:
 class _Rows:
     def __init__(self, count: int, index: Array) -> None:
         self.count, self.index = count, index
-        self.broadcasts: dict[int, tuple[Array, JaxprEqn, Array]] = {}
+        self.fillings: dict[int, tuple[Array, Array]] = {}
+        """Arrays of one number. A kink is told from a jump only if that shows."""
 
     def run(self, traced: Any, arguments: list[Any]) -> list[Any]:
         return interpret(traced, arguments, self._rule, through_jit=False)
@@ -156,13 +157,16 @@ class _Rows:
     def _rule(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name, params = eqn.primitive.name, eqn.params
         axes = {x.axis for x in operands if isinstance(x, _Row)}
+        if name == "broadcast_in_dim" and not axes and jnp.ndim(operands[0]) == 0:
+            [whole] = apply(eqn, operands)
+            self.fillings[id(whole)] = whole, operands[0]
+            return [whole]
         if not axes:
-            outputs = apply(eqn, operands)
-            if name == "broadcast_in_dim":
-                self.broadcasts[id(outputs[0])] = outputs[0], eqn, operands[0]
-            return outputs
+            return apply(eqn, operands)
         if name == "jit":
             return self.run(params["jaxpr"], operands)
+        if name == "remat2":
+            return self.run(ClosedJaxpr(params["jaxpr"], ()), operands)
         if name == "reshape":
             return [self._reshaped(eqn, operands[0])]
         _require(None not in axes or name == "convert_element_type")
@@ -179,18 +183,14 @@ class _Rows:
         return [_Row(x, axis) for x in _apply(eqn, values, **changes)]
 
     def _row_of(self, x: Any, axis: int) -> Array:
-        """Of any operand. A bias stays itself, so that its layer is still found."""
         if isinstance(x, _Row):
             _require(x.axis == axis)
             return x.value
         if jnp.ndim(x) == 0:
             return x
-        if id(x) in self.broadcasts:
-            _, eqn, operand = self.broadcasts[id(x)]
-            if axis not in (places := eqn.params["broadcast_dimensions"]):
-                shape = _drop(x.shape, axis)
-                return jax.lax.broadcast_in_dim(operand, shape, _shift(places, axis))
-        return row(x, self.index, axis)
+        if id(x) in self.fillings:
+            return jax.lax.broadcast(self.fillings[id(x)][1], _drop(x.shape, axis))
+        return x.squeeze(axis) if x.shape[axis] == 1 else row(x, self.index, axis)
 
     def _reshaped(self, eqn: Any, x: _Row) -> _Row:
         old, new = eqn.invars[0].aval.shape, eqn.params["new_sizes"]

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, both_solves, loosely_promoted
+from helpers import assert_close, both_solves, loosely_promoted, network, random_layers
+from jax.flatten_util import ravel_pytree
 
 import jaxhess
 from jaxhess._derivatives.implicit_hessian import implicit_hessian
@@ -46,6 +47,24 @@ def test_what_a_field_closes_over(name):
 
     expected = jax.hessian(lambda x: field(jnp.float64(1.5), x, 2) ** 2)(jnp.array(X))
     assert_close(jax.jit(jax.hessian(lambda x, i: value(x, i) ** 2))(X, 2), expected)
+
+
+def test_flat_weights_are_unpacked_beforehand():
+    flat, unravel = ravel_pytree(random_layers(2, 16, 2))
+    y = jnp.array([0.5, -1.0])
+
+    def value(x):
+        few = narrowed(lambda y: network(y, 0, unravel(jnp.tanh(x))), y)
+        return few(y) @ y
+
+    def closed_over(x):
+        few = narrowed(lambda y: network(y, 0, unravel(x)), y)
+        return jax.make_jaxpr(lambda y: few(y))(y).consts
+
+    shapes = [x.shape for x in jax.jit(closed_over)(flat)]
+    assert sorted(shapes) == [(2,), (2, 16), (16,), (16, 2)]
+    expected = jax.hessian(lambda x: network(y, 0, unravel(jnp.tanh(x))) @ y)
+    assert_close(jax.jit(jax.hessian(value))(flat), jax.jit(expected)(flat), 1e-13)
 
 
 @both_solves

@@ -27,13 +27,17 @@ from jaxhess._tracing.dense_layers import find_layers
 
 
 def odd_network(y, t, p):
-    """Layers written in three ways, and matrices and vectors that are none."""
+    """Layers written in several ways, and matrices and vectors that are none."""
     h = jnp.tanh(p["narrow"] @ y + t)
     h = jnp.sin(p["bias"] + h @ p["right"]) * p["gain"]
     h = jax.nn.softplus(p["twice"] @ jnp.tanh(p["twice"] @ h))
     z = jax.jit(lambda w, h: w.T @ h)(p["transposed"], h)
     h = jnp.tanh(z + p["beside a skip"]) + z / 10
+    row = jax.checkpoint(lambda h: h[None] @ p["of a row"] + p["row's bias"][None])(h)
+    column = p["of a column"] @ jnp.sin(row).T + p["column's bias"][:, None]
+    spread = p["spread"][:, None] + (p["before a spread"] @ row[0])[None]
     rate = jnp.einsum("ij,j->i", p["einsum"], h) + p["used again"]
+    rate += column[:, 0] * jnp.sin(spread)[0]
     return rate - jnp.sum(p["squared"] ** 2) * y * p["used again"]
 
 
@@ -48,6 +52,12 @@ SHAPES = {
     "bias": (5,),
     "beside a skip": (48,),
     "used again": (2,),
+    "of a row": (48, 3),
+    "row's bias": (3,),
+    "of a column": (2, 3),
+    "column's bias": (2,),
+    "before a spread": (2, 3),
+    "spread": (2,),
 }
 rng = np.random.default_rng(0)
 ODD = {name: jnp.array(rng.normal(size=shape) / 3) for name, shape in SHAPES.items()}
@@ -62,6 +72,9 @@ def test_which_matrices_are_layers():
     assert [(names[x.weight], x.axis, names.get(x.bias)) for x in layers] == [
         ("right", 0, "bias"),
         ("transposed", 0, None),
+        ("of a row", 0, "row's bias"),
+        ("of a column", 1, "column's bias"),
+        ("before a spread", 1, None),
         ("einsum", 1, None),
     ]
 
