@@ -48,7 +48,7 @@ APART = {
     "activations": lambda y, t: jax.nn.gelu(y) + jax.nn.silu(y) * jax.nn.elu(y),
     "roots": lambda y, t: (1 + y**2) ** 0.3 / jnp.linalg.norm(y, axis=1)[:, None],
     "checkpoint": lambda y, t: jax.checkpoint(jnp.sin)(y),
-    "softmax": lambda y, t: jax.nn.softmax(y),
+    "below the peak": lambda y, t: jnp.exp(y - y.max(1, keepdims=True)),
     "with time": lambda y, t: jax.vmap(lambda y: jnp.append(y[1:], t))(y),
     "a row's data": lambda y, t: y * DATA + (B * jnp.sin(t))[:, None],
     "a row's matrix": lambda y, t: jnp.einsum("ibj,bj->bi", EACH, y),
