@@ -65,7 +65,7 @@ def evaluate(form: Form) -> PyTree:
         arguments = form.problem, form.tape, form.slots[0], request
         if _forward_pays(form):
             return by_matrix(by_second_sensitivities, *arguments)
-        if _shares_steps(form) and _inputs(form) <= count:
+        if _shares_steps(form) and form.inputs <= count:
             own = form.problem.tableau is None or crossings.alter_steps
             return by_matrix(by_units if own else implicit_hessian, *arguments)
         if _dense_pays(form, count) and not (
@@ -146,7 +146,7 @@ def _forward_pays(form: Form) -> bool:
     """Whether all the derivatives of the form's order are few enough to carry along."""
     if form.options.method != "auto" or form.problem.states != "auto":
         return False
-    inputs = _inputs(form)
+    inputs = form.inputs
     carried = form.tape.ys.shape[-1] * math.comb(inputs + form.order - 1, form.order)
     few = min(_FEW, _FEW_IN_ALL / max(_solves(form), 1))
     if (
@@ -163,10 +163,6 @@ def _shares_steps(form: Form) -> bool:
     problem = form.problem
     own = form.options.method in ("auto", "dp") and problem.states != "reverse"
     return problem.stepping.implicit and own and not form.timed
-
-
-def _inputs(form: Form) -> int:
-    return size_of(eqx.combine(*unbatched(form.slots[1:], form.rank)))
 
 
 def _outputs(form: Form) -> int:

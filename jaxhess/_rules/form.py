@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from jax.interpreters import ad
 from jaxtyping import Array, PyTree
 
+from .._problem.flatten import size_of
 from .._problem.problem import Inputs, Problem
-from .._solve.batches import batch_shape
+from .._solve.batches import batch_shape, unbatched
 from .._solve.tape import Tape
 from .options import Options
 
@@ -50,6 +51,11 @@ class Form(eqx.Module):
     def directions(self) -> list[Inputs]:
         """The directions that are given."""
         return [slot for i, slot in enumerate(self.slots) if i not in (0, self.open)]
+
+    @property
+    def inputs(self) -> int:
+        """How many inputs of one lane the directions may move."""
+        return size_of(eqx.combine(*unbatched(self.slots[1:], self.rank)))
 
     @property
     def timed(self) -> bool:

@@ -9,18 +9,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import size_of
 from .._problem.problem import Inputs, Problem
-from .._solve.batches import unbatched
 from .._solve.tape import Tape
+from .._tracing.closures import Traced
 from .._tracing.inlining import needed, variables
-from .._tracing.separable import Separated, separated
+from .._tracing.separable import Separated, separated, unflattened
 from .form import Form
 
 # With fewer directions, a pass for each costs little anyway.
@@ -30,8 +28,7 @@ _FEWEST_DIRECTIONS = 8
 def block_size(form: Form, directions: int) -> int:
     """That of a row, if the form is best taken row by row. Else that of the state."""
     problem, dim = form.problem, form.tape.ys.shape[-1]
-    inputs = size_of(eqx.combine(*unbatched(form.slots[1:], form.rank)))
-    dense = directions >= max(min(dim, inputs / 4), _FEWEST_DIRECTIONS)
+    dense = directions >= max(min(dim, form.inputs / 4), _FEWEST_DIRECTIONS)
     plain = form.options.method == "auto" and form.order <= 2 and not form.timed
     whole = form.tape.window is not None
     if not (dense and plain and whole and _rows_keep_the_steps(problem)):
@@ -56,12 +53,16 @@ def by_blocks(form: Form, ys: Array, size: int) -> Float[Array, "*outputs #dim s
 
 def _rows_keep_the_steps(problem: Problem) -> bool:
     """Steps that are not adaptive are found again, so no state may have placed them."""
-    stepping, adapt = problem.stepping, problem.stepping.controller.adapt
-    eqns, states = adapt.jaxpr.eqns, adapt.jaxpr.invars[len(adapt.dtypes) + 2 :][:3]
-    read = (x for eqn in needed(eqns, adapt.jaxpr.outvars) for x in eqn.invars)
-    follows = stepping.adaptive or set(states).isdisjoint(variables(read))
+    stepping = problem.stepping
+    follows = stepping.adaptive or not _reads_the_state(stepping.controller.adapt)
     recorded = problem.explicit_tableau and problem.states != "reverse"
     return follows and recorded and stepping.stretches is None
+
+
+def _reads_the_state(adapt: Traced) -> bool:
+    eqns, states = adapt.jaxpr.eqns, adapt.jaxpr.invars[len(adapt.dtypes) + 2 :][:3]
+    read = (x for eqn in needed(eqns, adapt.jaxpr.outvars) for x in eqn.invars)
+    return not set(states).isdisjoint(variables(read))
 
 
 def row_by_row(
@@ -102,12 +103,9 @@ class _Rows:
         """Split an axis of a lane's array."""
         if x is None or x.ndim == self.rank:
             return self.shared(x)
-        (_, rows, sizes), axis = self.found, axis + self.rank
+        (_, rows, sizes, last), axis = self.found, axis + self.rank
         leaves = jax.lax.split(x, [rows * size for size in sizes], axis)
-        leaves = [
-            leaf.reshape(*x.shape[:axis], rows, size, *x.shape[axis + 1 :])
-            for leaf, size in zip(leaves, sizes, strict=True)
-        ]
+        leaves = [unflattened(leaf, rows, last, axis) for leaf in leaves]
         return jnp.moveaxis(jnp.concatenate(leaves, axis + 1), axis, self.rank)
 
     def outputs(self, x: Array) -> Any:
@@ -144,7 +142,8 @@ class _ForARow:
     found: Separated
 
     def __call__(self, t0: Array, t1: Array, *rest: Any) -> Any:
-        _, rows, sizes = self.found
+        _, rows, sizes, last = self.found
+        copied = jnp.repeat if last else jnp.tile
         parts = (jax.lax.split(x, sizes) for x in rest[:3])
-        states = (jnp.hstack([jnp.tile(x, rows) for x in each]) for each in parts)
+        states = (jnp.hstack([copied(x, rows) for x in each]) for each in parts)
         return self.adapt(t0, t1, *states, *rest[3:])

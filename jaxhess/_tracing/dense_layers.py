@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
-from .interpret import Rule, apply, interpret
+from .interpret import CALLS, apply, interpret
 
 # With fewer inputs, the bias's included, a layer saves too little to repay its code.
 _MIN_INPUTS = 3
@@ -79,7 +79,7 @@ def find_layers(traced: Any, free: PyTree) -> list[Layer]:
 
     def run(point: list[Array], params: list[Array]) -> None:
         tagged = [x if free[i] is None else _Tagged(x, i) for i, x in enumerate(params)]
-        [rate] = _interpret(traced, [*point, *tagged], rule)
+        [rate] = interpret(traced, [*point, *tagged], rule, CALLS)
         if isinstance(rate, _Tagged):
             uses[rate.param, rate.is_product] += 1
 
@@ -108,18 +108,7 @@ def with_shifted_outputs(
         xs.append(x if layer.bias is None else jnp.append(x, jnp.ones(1, x.dtype)))
         return [z + shifts[layer].astype(z.dtype).reshape(z.shape)]
 
-    return _interpret(traced, arguments, rule)[0], xs
-
-
-def _interpret(traced: Any, arguments: list[Any], rule: Rule) -> list[Any]:
-    """Through `jax.checkpoint` too."""
-
-    def inlining(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        if eqn.primitive.name != "remat2":
-            return rule(eqn, operands)
-        return _interpret(ClosedJaxpr(eqn.params["jaxpr"], ()), operands, rule)
-
-    return interpret(traced, arguments, inlining)
+    return interpret(traced, arguments, rule, CALLS)[0], xs
 
 
 def _contracted_axis(eqn: JaxprEqn, operands: list[Array], side: int) -> int | None:

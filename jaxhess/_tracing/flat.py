@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from . import powers
-from .interpret import apply
+from .interpret import CALLS, apply, body_of
 from .origins import comes_from_jax, origin
+from .powers import root_name
 from .taints import Scope, Taint, carry_of, follow, join
 
 # Functions of JAX's that are better understood in one piece.
@@ -37,9 +37,7 @@ class Operation(NamedTuple):
         """The primitive's, or that of a function that is kept whole."""
         name, params = self.eqn.primitive.name, self.eqn.params
         if name == "custom_jvp_call":
-            source = params["call_jaxpr"].jaxpr.debug_info
-            if source.func_filename == powers.__file__:
-                return source.func_name
+            return root_name(params["call_jaxpr"].jaxpr) or name
         return params["name"] if name == "jit" else name
 
     @property
@@ -161,19 +159,15 @@ def _contents(eqn: JaxprEqn, source: str | None) -> Any:
     """The closed jaxpr to put in the operation's place, if any."""
     params = eqn.params
     match eqn.primitive.name:
-        case "jit":
-            return None if _is_whole(eqn) else params["jaxpr"]
+        case name if name in CALLS:
+            return None if name == "jit" and _is_whole(eqn) else body_of(eqn)
         case "custom_jvp_call" if comes_from_jax(params["call_jaxpr"].jaxpr):
             # Anyone else's rule may differ from the derivative on purpose.
             return params["call_jaxpr"] if _is_kinked(eqn, source) else None
-        case "closed_call":
-            return params["call_jaxpr"]
-        case "remat2" | "checkpoint":
-            return ClosedJaxpr(params["jaxpr"], ())
         case "cond" if not eqn.effects and _is_kinked(eqn, source):
             return _traced(_every_branch, eqn)
         case "scan" if 0 < params["length"] <= _MOST_TURNS and _is_kinked(eqn, source):
-            return _traced(_every_turn, eqn)
+            return _traced(every_turn, eqn)
     return None
 
 
@@ -212,7 +206,8 @@ def _every_branch(eqn: JaxprEqn, index: Any, *operands: Any) -> list[Any]:
     return [jax.lax.select_n(index, *case) for case in zip(*cases, strict=True)]
 
 
-def _every_turn(eqn: JaxprEqn, *operands: Any) -> list[Any]:
+def every_turn(eqn: JaxprEqn, *operands: Any) -> list[Any]:
+    """A `scan`, unrolled."""
     body, order = jaxpr_as_fun(eqn.params["jaxpr"]), -1 if eqn.params["reverse"] else 1
     place = carry_of(eqn)
     carry, rows = operands[place], []

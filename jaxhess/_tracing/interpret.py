@@ -1,27 +1,23 @@
 """Run a traced function, with a say in how each operation is done."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 from jax.extend import source_info_util
-from jax.extend.core import (
-    ClosedJaxpr,
-    Jaxpr,
-    JaxprEqn,
-    Literal,
-    jaxprs_in_params,
-    primitives,
-)
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
 """(operation, operands) ↦ outputs."""
 
+CALLS = "jit", "closed_call", "remat2", "checkpoint"
+"""The operations that only call a jaxpr, and have no derivative rule of their own."""
+
 
 def interpret(
-    traced: Any, arguments: list[Any], rule: Rule, through_jit: bool = True
+    traced: Any, arguments: list[Any], rule: Rule, through: Collection[str] = ("jit",)
 ) -> list[Any]:
-    """Evaluate the result of `jax.make_jaxpr` by `rule`."""
+    """Evaluate the result of `jax.make_jaxpr` by `rule`, `through` these calls."""
     jaxpr = traced.jaxpr
     known = dict(zip(jaxpr.constvars, traced.consts, strict=True))
     known.update(zip(jaxpr.invars, arguments, strict=True))
@@ -31,12 +27,18 @@ def interpret(
 
     for eqn in jaxpr.eqns:
         operands = [read(var) for var in eqn.invars]
-        if through_jit and eqn.primitive is primitives.jit_p:
-            outputs = interpret(eqn.params["jaxpr"], operands, rule)
+        if eqn.primitive.name in through:
+            outputs = interpret(body_of(eqn), operands, rule, through)
         else:
             outputs = rule(eqn, operands)
         known.update(zip(eqn.outvars, outputs, strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def body_of(call: JaxprEqn) -> Any:
+    """The closed jaxpr of one of the `CALLS`."""
+    body = call.params.get("jaxpr") or call.params["call_jaxpr"]
+    return body if isinstance(body, ClosedJaxpr) else ClosedJaxpr(body, ())
 
 
 def opened(traced: Any) -> Any:

@@ -2,7 +2,7 @@
 
 Each entry of a parameter costs a column. A field that is handed all of a fit's
 parameters picks out a few, so the picking is moved ahead of the solve. So is the
-unpacking of a network's flat weights, whose layers could otherwise not be found.
+unpacking of flat or stacked weights, whose layers could otherwise not be found.
 """
 
 import math
@@ -18,16 +18,21 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
+from .flat import every_turn
+from .inlining import variables
 from .interpret import apply, interpret, opened
 from .origins import origin
 from .tracebacks import faithful_trace
 
 _PICKS = "dynamic_slice", "gather", "slice", "split", "unstack"
+_SHAPING = "reshape", "squeeze"
 # These may come before a pick. None has a kink, or a rule that jaxhess replaces.
 _SMOOTH = """add broadcast_in_dim convert_element_type div exp exp2 expm1 integer_pow
     log log1p logistic mul neg reshape square squeeze sub tanh transpose"""
 # A smaller matrix is too cheap to be worth a parameter of its own.
 _LAYER = 32
+# Unrolling more layers than this would make compiling too slow.
+_DEEPEST = 8
 
 Owners = dict[Any, Any]
 """For each value known before the solve, the array that it is made from, or None."""
@@ -46,7 +51,7 @@ def narrowed(fn: Callable[..., PyTree], *like: PyTree) -> Callable[..., PyTree]:
         for array, own in pieces.items()
         if array not in read
     }
-    packed = {x for x in spare if spare[x] >= 0 and _has_matrix(early, pieces[x])}
+    packed = _holding_layers(early, {x: pieces[x] for x in spare if spare[x] >= 0})
     if not (arrays := packed | {x for x in spare if spare[x] > 0}):
         return fn
     late, pieces, _ = _cut(jaxpr, owners, arrays, packed)
@@ -74,14 +79,25 @@ def narrowed(fn: Callable[..., PyTree], *like: PyTree) -> Callable[..., PyTree]:
 
 
 def _inlined(traced: Any, *arguments: Array) -> list[Array]:
-    """Without the `jit`s, but for those that tell where an operation comes from."""
+    """Without `jit`s and scans over layers, unless they tell whose code this is."""
 
     def rule(eqn: Any, operands: list[Any]) -> list[Any]:
         if eqn.primitive.name == "jit" and origin(eqn, None) is None:
             return _inlined(eqn.params["jaxpr"], *operands)
+        if _scans_layers(eqn) and origin(eqn, None) is None:
+            unrolled = jax.make_jaxpr(partial(every_turn, eqn))(*operands)
+            return _inlined(unrolled, *operands)
         return apply(eqn, operands)
 
-    return interpret(traced, list(arguments), rule, through_jit=False)
+    return interpret(traced, list(arguments), rule, through=())
+
+
+def _scans_layers(eqn: Any) -> bool:
+    if eqn.primitive.name != "scan" or not 0 < eqn.params["length"] <= _DEEPEST:
+        return False
+    return not eqn.effects and any(
+        x.aval.ndim == 3 and _is_matrix(x) for x in eqn.invars
+    )
 
 
 def _known_beforehand(jaxpr: Any, consts: list[Any]) -> tuple[list[Any], Owners, dict]:
@@ -89,7 +105,7 @@ def _known_beforehand(jaxpr: Any, consts: list[Any]) -> tuple[list[Any], Owners,
     owners = {x: x if _is_float(x) else None for x in consts}
     eqns, same, firsts = [], {x: x for x in consts}, {}
     for eqn in jaxpr.eqns:
-        operands = _variables(eqn.invars)
+        operands = variables(eqn.invars)
         if eqn.effects or not all(x in owners for x in operands):
             continue
         floats = [x for x in operands if owners[x] is not None]
@@ -112,10 +128,20 @@ def _may_move(eqn: Any, floats: list[Any]) -> bool:
     return allowed and fits and all(map(_is_float, eqn.outvars))
 
 
-def _has_matrix(eqns: list[Any], pieces: list[Any]) -> bool:
-    reshaped = (x for x in eqns if x.primitive.name == "reshape")
-    types = (x.outvars[0].aval for x in reshaped if x.invars[0] in pieces)
-    return any(x.ndim > 1 and x.size >= _LAYER for x in types)
+def _holding_layers(eqns: list[Any], pieces: dict[Any, list[Any]]) -> set[Any]:
+    """The arrays that have a matrix among their pieces, and any stacks of biases."""
+    shapings = (x for x in eqns if x.primitive.name in _SHAPING)
+    shaped = {old: x.outvars[0] for x in shapings for old in variables(x.invars)}
+    weights = {
+        array
+        for array, own in pieces.items()
+        if any(_is_matrix(shaped.get(x, x)) for x in own)
+    }
+    return weights | {x for x in pieces if weights and x.aval.ndim > 1}
+
+
+def _is_matrix(x: Any) -> bool:
+    return _is_float(x) and x.aval.ndim > 1 and x.aval.size >= _LAYER
 
 
 def _cut(
@@ -125,17 +151,17 @@ def _cut(
 
     A piece of one that is `packed` also takes its shape beforehand.
     """
-    read, late, pieces = set(_variables(jaxpr.outvars)), [], defaultdict(list)
+    read, late, pieces = set(variables(jaxpr.outvars)), [], defaultdict(list)
     for eqn in reversed(jaxpr.eqns):
         results = [x for x in eqn.outvars if x in read]
         name, owner = eqn.primitive.name, owners.get(results[0]) if results else None
         if owner in arrays and (
-            name in _PICKS or (name == "reshape" and owner in packed)
+            name in _PICKS or (name in _SHAPING and owner in packed)
         ):
             pieces[owner][:0] = results
         elif results or eqn.effects:
             late.append(eqn)
-            read.update(_variables(eqn.invars))
+            read.update(variables(eqn.invars))
     return late[::-1], pieces, read
 
 
@@ -146,10 +172,6 @@ def _is_simple(eqn: Any) -> bool:
 
 def _value(x: Any) -> tuple[Any, bytes]:
     return x.aval, np.asarray(x.val).tobytes()
-
-
-def _variables(atoms: list[Any]) -> list[Any]:
-    return [x for x in atoms if not isinstance(x, Literal)]
 
 
 def _is_float(x: Any) -> bool:

@@ -20,6 +20,12 @@ ROOTS = "power", "square_root", "cube_root"
 """The names of the functions below that take the place of JAX's."""
 
 
+def root_name(jaxpr: Any) -> str | None:
+    """Which of the `ROOTS` it was traced from, if any."""
+    source = jaxpr.debug_info
+    return source.func_name if source.func_filename == __file__ else None
+
+
 def steep(dtype: DTypeLike) -> float:
     return min(float(jnp.finfo(dtype).max) ** 0.8, 1e140)
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
 from .angles import respellings
-from .interpret import apply, interpret
+from .interpret import CALLS, apply, interpret
 from .powers import cube_root, may_be_steep, power, square_root
 from .reverse_only import with_forward_mode
 
 # Operations whose inner jaxprs are differentiated.
-_CONTROL = ("jit", "scan", "while", "cond", "closed_call", "remat2", "checkpoint")
+_CONTROL = *CALLS, "scan", "while", "cond"
 
 
 def with_safe_rules(traced: Any) -> Any:
@@ -28,7 +28,7 @@ def with_safe_rules(traced: Any) -> Any:
             return [respelt[eqn.outvars[0]](lambda var: known[id(var)])]
         return _rule(eqn, operands)
 
-    return jax.make_jaxpr(lambda *xs: interpret(traced, list(xs), rule, False))(
+    return jax.make_jaxpr(lambda *xs: interpret(traced, list(xs), rule, ()))(
         *traced.in_avals
     )
 

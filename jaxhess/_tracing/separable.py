@@ -1,9 +1,11 @@
 """A field that acts on each row of a matrix state alone, as the field of one row.
 
-That is how a batch of trajectories is often written. Its jaxpr is run again without the
-rows' axis. Any operation that mixes rows, or is not known here, ends the attempt.
+That is how a batch of trajectories is often written. Rows may lie along the first axis
+or the last. The jaxpr is run again without that axis. An operation that mixes rows, or
+is not known here, ends the attempt.
 """
 
+import contextlib
 import dataclasses
 import math
 import weakref
@@ -20,7 +22,7 @@ from . import powers
 from .branches import branches_of
 from .closures import Traced
 from .inlining import needed
-from .interpret import apply, interpret
+from .interpret import CALLS, apply, body_of, interpret
 from .origins import comes_from_jax
 from .rows import row
 from .tracebacks import own_tracebacks
@@ -40,14 +42,14 @@ _AXES = {
     "unstack": "axis",
 }
 # A traced rule fits only its own shapes, so these are called again.
-_WITH_RULES = {"relu": jax.nn.relu, "logaddexp": jnp.logaddexp}
+_WITH_RULES: dict[Any, Any] = {"relu": jax.nn.relu, "logaddexp": jnp.logaddexp}
 _WITH_RULES |= {name: getattr(powers, name) for name in powers.ROOTS}
 
 
 class _Row(NamedTuple):
     value: Array
     axis: int | None
-    """That of the rows in the whole array. None if it is flat, with row after row."""
+    """That of the rows in the whole array. None if it is flat, like the state."""
 
 
 class _MixesRowsError(Exception):
@@ -60,13 +62,27 @@ class Separated(NamedTuple):
     rows: int
     sizes: tuple[int, ...]
     """How many of a row's entries each leaf of the state holds."""
+    last: bool
+    """Whether the rows lie along each leaf's last axis."""
 
     @property
     def places(self) -> Int[np.ndarray, "rows entries"]:
         """Where those lie in the flat state."""
         ends = self.rows * np.cumsum(self.sizes)
         leaves = np.split(np.arange(ends[-1]), ends[:-1])
-        return np.hstack([x.reshape(self.rows, -1) for x in leaves])
+        return np.hstack([unflattened(x, self.rows, self.last) for x in leaves])
+
+
+def unflattened(leaf: Any, rows: int, last: bool, axis: int = 0) -> Any:
+    """A flat leaf's axis as two: the rows, and then their entries."""
+    size, before, after = (
+        leaf.shape[axis] // rows,
+        leaf.shape[:axis],
+        leaf.shape[axis + 1 :],
+    )
+    if last:
+        return leaf.reshape(*before, size, rows, *after).swapaxes(axis, axis + 1)
+    return leaf.reshape(*before, rows, size, *after)
 
 
 _known: weakref.WeakKeyDictionary[Any, Separated | None] = weakref.WeakKeyDictionary()
@@ -74,11 +90,20 @@ _known: weakref.WeakKeyDictionary[Any, Separated | None] = weakref.WeakKeyDictio
 
 def separated(field: Any) -> Separated | None:
     if field not in _known:
-        try:
-            _known[field] = _separated(field)
-        except _MixesRowsError:
-            _known[field] = None
+        _known[field] = _finest(field)
     return _known[field]
+
+
+def _finest(field: Traced) -> Separated | None:
+    jaxpr = _by_leaves(field.jaxpr)
+    leaves = jaxpr.invars[len(field.dtypes) + 1 :]
+    shaped = (x for x in jaxpr.eqns if x.primitive.name == "reshape")
+    shapes = (x.outvars[0].aval.shape for x in shaped if x.invars[0] in leaves)
+    shape = next(filter(None, shapes), (1,))
+    for last in (True, False) if shape[-1] > shape[0] else (False, True):
+        with contextlib.suppress(_MixesRowsError):
+            return _separated(field, jaxpr, shape[-1 if last else 0], last)
+    return None
 
 
 def _has_the_same_sites(new: Traced, old: Traced) -> bool:
@@ -94,13 +119,9 @@ def _has_the_same_sites(new: Traced, old: Traced) -> bool:
 
 
 @own_tracebacks()
-def _separated(field: Traced) -> Separated:
+def _separated(field: Traced, jaxpr: Any, count: int, last: bool) -> Separated:
     *params, t, y = field.jaxpr.invars
-    jaxpr = _by_leaves(field.jaxpr)
     leaves = jaxpr.invars[len(params) + 1 :]
-    shaped = (x for x in jaxpr.eqns if x.primitive.name == "reshape")
-    shapes = (x.outvars[0].aval.shape for x in shaped if x.invars[0] in leaves)
-    count = next((shape[0] for shape in shapes if shape), 1)
     sizes = tuple(x.aval.size // count for x in leaves) if count else ()
     _require(count > 1 and all(sizes) and count * sum(sizes) == y.aval.size)
     _require(not jaxpr.effects)
@@ -108,13 +129,9 @@ def _separated(field: Traced) -> Separated:
     def rate(params: list[Array], index: Array, t: Array, y: Array) -> Array:
         parts = jax.lax.split(y, sizes) if len(sizes) > 1 else [y]
         parts = [_Row(x, None) if x.size > 1 else _Row(x[0], 0) for x in parts]
-        rates = _Rows(count, index).run(ClosedJaxpr(jaxpr, ()), [*params, t, *parts])
-        return jnp.hstack(
-            [
-                x.value if isinstance(x, _Row) else row(x.reshape(count, -1), index)
-                for x in rates
-            ]
-        )
+        one = _OneRow(count, last, index)
+        rates = one.run(ClosedJaxpr(jaxpr, ()), [*params, t, *parts])
+        return jnp.hstack(list(map(one.flat, rates)))
 
     index = jax.ShapeDtypeStruct((), jnp.int32)
     state = jax.ShapeDtypeStruct((sum(sizes),), y.aval.dtype)
@@ -123,20 +140,21 @@ def _separated(field: Traced) -> Separated:
     new = new.replace(eqns=needed(new.eqns, new.outvars))
     found = dataclasses.replace(field, jaxpr=new, dtypes=(*field.dtypes, index.dtype))
     _require(_has_the_same_sites(found, field))
-    return Separated(found, count, sizes)
+    return Separated(found, count, sizes, last)
 
 
 def _by_leaves(jaxpr: Any) -> Any:
     """Without the split of a flat state into its leaves, and the rates' joining."""
     *others, y = jaxpr.invars
     readers = [x for x in jaxpr.eqns if y in x.invars]
-    _require(len(readers) == 1)
-    [first], last = readers, jaxpr.eqns[-1]
-    if (first.primitive.name, last.primitive.name) != ("split", "concatenate"):
+    names = [x.primitive.name for x in (*readers, *jaxpr.eqns[-1:])]
+    if names != ["split", "concatenate"]:
         return jaxpr
+    [first], last = readers, jaxpr.eqns[-1]
     leaves, rates = first.outvars, last.invars
-    _require(list(last.outvars) == list(jaxpr.outvars))
-    _require([x.aval.shape for x in leaves] == [x.aval.shape for x in rates])
+    alike = [x.aval.shape for x in leaves] == [x.aval.shape for x in rates]
+    if not alike or list(last.outvars) != list(jaxpr.outvars):
+        return jaxpr
     return jaxpr.replace(
         invars=[*others, *leaves],
         outvars=rates,
@@ -145,14 +163,19 @@ def _by_leaves(jaxpr: Any) -> Any:
     )
 
 
-class _Rows:
-    def __init__(self, count: int, index: Array) -> None:
-        self.count, self.index = count, index
+class _OneRow:
+    def __init__(self, count: int, last: bool, index: Array) -> None:
+        self.count, self.last, self.index = count, last, index
         self.fillings: dict[int, tuple[Array, Array]] = {}
         """Arrays of one number. A kink is told from a jump only if that shows."""
 
     def run(self, traced: Any, arguments: list[Any]) -> list[Any]:
-        return interpret(traced, arguments, self._rule, through_jit=False)
+        return interpret(traced, arguments, self._rule, through=())
+
+    def flat(self, rate: Any) -> Array:
+        if isinstance(rate, _Row):
+            return rate.value
+        return row(unflattened(rate, self.count, self.last), self.index)
 
     def _rule(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name, params = eqn.primitive.name, eqn.params
@@ -163,10 +186,8 @@ class _Rows:
             return [whole]
         if not axes:
             return apply(eqn, operands)
-        if name == "jit":
-            return self.run(params["jaxpr"], operands)
-        if name == "remat2":
-            return self.run(ClosedJaxpr(params["jaxpr"], ()), operands)
+        if name in CALLS:
+            return self.run(body_of(eqn), operands)
         if name == "reshape":
             return [self._reshaped(eqn, operands[0])]
         _require(None not in axes or name == "convert_element_type")
@@ -195,11 +216,12 @@ class _Rows:
     def _reshaped(self, eqn: Any, x: _Row) -> _Row:
         old, new = eqn.invars[0].aval.shape, eqn.params["new_sizes"]
         _require(eqn.params["dimensions"] is None)
-        before = math.prod(old[: x.axis or 0])
+        in_flat = x.value.size if self.last else 1
+        before = in_flat if x.axis is None else math.prod(old[: x.axis])
         for axis, size in enumerate(new):
             if (math.prod(new[:axis]), size) == (before, self.count):
                 return _Row(x.value.reshape(_drop(new, axis)), axis)
-        _require(before == 1 == len(new))
+        _require(before == in_flat and len(new) == 1)
         return _Row(x.value.ravel(), None)
 
     def _product(self, eqn: Any, operands: list[Any]) -> _Row:
@@ -227,10 +249,9 @@ class _Rows:
 
 
 def _with_rule(body: Any) -> Callable[..., Array]:
-    source = body.debug_info
-    _require(comes_from_jax(body) or source.func_filename == powers.__file__)
-    _require(source.func_name in _WITH_RULES)
-    return _WITH_RULES[source.func_name]
+    name = body.debug_info.func_name if comes_from_jax(body) else powers.root_name(body)
+    _require(name in _WITH_RULES)
+    return _WITH_RULES[name]
 
 
 def _rearranged(eqn: JaxprEqn, x: Array, axis: int) -> _Row:

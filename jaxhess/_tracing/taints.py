@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from .interpret import apply, operations
+from .interpret import CALLS, apply, operations
 from .origins import SMOOTH, origin
 
 
@@ -75,7 +75,7 @@ def through(eqn: JaxprEqn, operands: list[Taint], scope: Scope) -> list[Taint]:
         return [_plain(eqn, operands, scope)] * len(eqn.outvars)
     scope = scope._replace(origin=origin(eqn, scope.origin))
     match eqn.primitive.name:
-        case "jit" | "closed_call" | "remat2" | "checkpoint":
+        case name if name in CALLS:
             return follow(inner[0], operands, scope)
         case "cond":
             choice = _switch(operands[0], "cond", scope.origin)

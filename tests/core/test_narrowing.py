@@ -1,5 +1,7 @@
 """Only the entries that a field reads are parameters of its solve."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 import jaxhess
 from jaxhess._derivatives.implicit_hessian import implicit_hessian
+from jaxhess._derivatives.layer_blocks import Layers
+from jaxhess._tracing.closures import trace
 from jaxhess._tracing.narrowing import narrowed
 
 X = np.random.default_rng(0).uniform(0.5, 1, 12)
@@ -65,6 +69,39 @@ def test_flat_weights_are_unpacked_beforehand():
     assert sorted(shapes) == [(2,), (2, 16), (16,), (16, 2)]
     expected = jax.hessian(lambda x: network(y, 0, unravel(jnp.tanh(x))) @ y)
     assert_close(jax.jit(jax.hessian(value))(flat), jax.jit(expected)(flat), 1e-13)
+
+
+def layer(y, weights):
+    return jnp.tanh(weights[0] @ y + weights[1])
+
+
+STACKS = {
+    "scan": lambda y, w, b: jax.lax.scan(lambda *x: (layer(*x), None), y, (w, b))[0],
+    "backwards": lambda y, w, b: jax.lax.scan(
+        lambda y, x: (layer(y, x), y), y, (w, b), reverse=True
+    )[0],
+    "fori_loop": lambda y, w, b: jax.lax.fori_loop(
+        0, 2, lambda i, y: layer(y, (w[i], b[i])), y
+    ),
+    "zip": lambda y, w, b: reduce(layer, zip(w, b, strict=True), y),
+}
+
+
+@pytest.mark.parametrize("name", STACKS)
+def test_stacked_layers_are_found(name):
+    rng = np.random.default_rng(0)
+    y, *weights = (jnp.array(rng.normal(size=x)) for x in [6, (2, 6, 6), (2, 6)])
+
+    def value(weights):
+        few = narrowed(lambda y: STACKS[name](y, *weights), y)
+        [field], params = trace((lambda t, y: few(y), 0.0, y))
+        layers = Layers(field, 0.0, y, params, params)
+        assert len(layers.layers) == 2
+        assert not jax.tree.leaves(layers.others)
+        return few(y) @ y
+
+    expected = jax.jit(jax.value_and_grad(lambda x: STACKS[name](y, *x) @ y))(weights)
+    assert_close(jax.jit(jax.value_and_grad(value))(weights), expected, 1e-14)
 
 
 @both_solves

@@ -58,19 +58,27 @@ APART = {
     "within a row": lambda y, t: jnp.cumsum(y[:, ::-1], 1) * y.T.sum(0)[:, None],
     "split": lambda y, t: jnp.hstack(jnp.split(y, [1], 1)[::-1]),
 }
+ALONG_THE_LAST = {
+    "a layer": lambda y, t: jnp.tanh(W @ y + B[:, None]),
+    "equinox": lambda y, t: jax.vmap(MLP, 1, 1)(y),
+    "by entries": lambda y, t: jnp.stack([y[1], -y[0] * B, y[2] ** 2]) + DATA,
+    "a mean": lambda y, t: y - y.mean(0),
+    "the first entry": lambda y, t: y * y[:1],
+    "reversed": lambda y, t: y[::-1],
+    "rolled": lambda y, t: jnp.roll(y, 1, 0),
+    "a running sum": lambda y, t: jnp.cumsum(y, 0),
+}
 MIXED = {
-    "a product": lambda y, t: W @ y,
+    "two products": lambda y, t: W @ y @ W,
     "a square": lambda y, t: y @ y,
     "a Gram matrix": lambda y, t: y @ y.T,
     "a transpose": lambda y, t: y.T,
     "with its transpose": lambda y, t: y + y.T,
-    "a mean": lambda y, t: y - y.mean(0),
+    "a mean": lambda y, t: y - y.mean(),
     "a row's sum as a column's": lambda y, t: y * y.sum(1),
-    "the first row": lambda y, t: y * y[:1],
-    "reversed": lambda y, t: y[::-1],
+    "a column's sum as a row's": lambda y, t: y * y.sum(0)[:, None],
+    "reversed": lambda y, t: y[::-1, ::-1],
     "rolled": lambda y, t: jnp.roll(y, 1),
-    "rolled by rows": lambda y, t: jnp.roll(y, 1, 0),
-    "a running sum": lambda y, t: jnp.cumsum(y, 0),
     "flattened": lambda y, t: y.T.ravel().reshape(3, 3),
     "a user's rule": lambda y, t: relu(y),
 }
@@ -85,19 +93,30 @@ def traced(func):
     return field, params
 
 
-@pytest.mark.parametrize("name", APART)
-def test_a_rows_field_gives_that_row(name):
-    field, params = traced(APART[name])
+def assert_rows_give_the_whole(func):
+    field, params = traced(func)
+    found = separated(field)
 
     @jax.jit
     def both(y):
         def one(index, y):
-            return separated(field).field(0.5, y, (*params, index))
+            return found.field(0.5, y, (*params, index))
 
-        rows = jax.vmap(one)(jnp.arange(3, dtype="int32"), y)
-        return rows.ravel(), field(0.5, y.ravel(), params)
+        rows = jax.vmap(one)(jnp.arange(3, dtype="int32"), y.T if found.last else y)
+        return (rows.T if found.last else rows).ravel(), field(0.5, y.ravel(), params)
 
     assert_close(*both(Y), 1e-14)
+    return found
+
+
+@pytest.mark.parametrize("name", APART)
+def test_a_rows_field_gives_that_row(name):
+    assert not assert_rows_give_the_whole(APART[name]).last
+
+
+@pytest.mark.parametrize("name", ALONG_THE_LAST)
+def test_rows_may_lie_along_the_last_axis(name):
+    assert assert_rows_give_the_whole(ALONG_THE_LAST[name]).last
 
 
 @pytest.mark.parametrize("name", MIXED)
@@ -148,10 +167,18 @@ def coupled(solve, x):
     return jnp.sum(orbits(solve, x).mean(1) ** 2)
 
 
+def transposed(solve, field, y0, ts):
+    return solve(lambda y, t: field(y.T, t).T, y0.T, ts).mT
+
+
 @pytest.mark.parametrize(
     ("loss", "solve", "folds"),
-    [(apart, by_odeint, True), (coupled, partial(by_diffrax, throw=False), False)],
-    ids=["rows apart in the loss", "a loss of their mean"],
+    [
+        (apart, by_odeint, True),
+        (coupled, partial(by_diffrax, throw=False), False),
+        (lambda solve, x: apart(partial(transposed, solve), x), by_odeint, True),
+    ],
+    ids=["rows apart in the loss", "a loss of their mean", "along the last axis"],
 )
 def test_a_hessian(monkeypatch, splits, loss, solve, folds):
     """The solve has more steps than its mesh records."""
@@ -207,6 +234,26 @@ def test_fixed_steps_to_rounding_under_vmap(splits):
     expected = jax.jit(jax.vmap(jax.jacfwd(jax.jacfwd(stock))))(xs)
     assert_close(jax.jit(jax.vmap(jaxhess.hessian(ours)))(xs), expected, 1e-13)
     assert splits
+
+
+class SlowerIfLarge(diffrax.ConstantStepSize):
+    def adapt_step_size(self, t0, t1, y0, y1, *rest):
+        keep, t, _, *more = super().adapt_step_size(t0, t1, y0, y1, *rest)
+        return keep, t, t + 0.5 / (1 + jax.lax.stop_gradient(abs(y1).max())), *more
+
+
+def test_steps_that_the_state_places_keep_it_whole(splits):
+    def solve(field, y0, ts):
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: field(y, t)),
+            diffrax.Heun(),
+            *(0, 1, 0.5, y0),
+            stepsize_controller=SlowerIfLarge(),
+            adjoint=jaxhess.HessianAdjoint(),
+        ).ys
+
+    jax.jit(jaxhess.hessian(partial(apart, solve))).lower(X)
+    assert not splits
 
 
 def test_each_row_locates_its_own_kinks(splits):
