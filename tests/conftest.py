@@ -49,3 +49,8 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_sessionfinish():
+    # pytest's last collections would go over all that JAX has cached, five times.
+    gc.freeze()
