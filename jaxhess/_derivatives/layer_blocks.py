@@ -184,7 +184,7 @@ class Layers:
                 pairs = zip(found, owners, strict=False)
                 found = [_by_owner(x, of[column], self.sizes[row]) for x, of in pairs]
             elif row == column:
-                i, a = map(_places_in_triangle, groups[row].shape)
+                i, a = map(places_in_triangle, groups[row].shape)
                 found = [found[0][:, a][i]]
             bends = found[0].transpose(0, 2, 1, 3)
             if row == column:
@@ -243,6 +243,7 @@ def _triangle(matrices: Float[Array, "nodes size size"]) -> Float[Array, "nodes 
     return matrices[:, *np.tril_indices(matrices.shape[1])]
 
 
-def _places_in_triangle(size: int) -> np.ndarray:
+def places_in_triangle(size: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix lies among those of `np.tril_indices`."""
     low, high = np.sort(np.indices((size, size)), 0)
     return high * (high + 1) // 2 + low
