@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 from .grouping import grouped
 from .inlining import inlined
 from .interpret import opened, operations
-from .once import once_before_shuffles
+from .once import once_before_transposes
 from .products import LONGEST_SIDE, MOST_REDUCED
 
 # The request is no documented interface, so only tested releases get it.
@@ -93,7 +93,7 @@ def _inline(*operands: Array, jaxpr: Any, **_: bool) -> list[Array]:
 def _as_kernel(*operands: Array, jaxpr: Any) -> list[Array]:
     # XLA aborts if a kernel never reads an operand. So all are returned, and none may
     # show as a constant, which XLA would copy in.
-    jaxpr = once_before_shuffles(jaxpr)
+    jaxpr = once_before_transposes(jaxpr)
     edited = {eqn.invars[0] for eqn in jaxpr.eqns if _edits(eqn, jaxpr)}
     others = [x not in edited for x in jaxpr.invars]
     kernel: Any = xla_metadata_call(

@@ -6,7 +6,6 @@ written-out product then computes an entry anew at each read, and is not vectori
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import JaxprEqn, Primitive, Var, new_jaxpr_eqn
 from jax.interpreters import ad, batching, mlir
@@ -14,9 +13,9 @@ from jaxtyping import Array
 
 from .interpret import with_inner
 
-# Whatever is fused into these is not vectorised.
-_SHUFFLES = "concatenate", "stack", "transpose"
-# In a shorter result, a further loop costs more than vectorising gains.
+_ARITHMETIC = "add", "add_any", "div", "mul", "neg", "select_n", "sub"
+_VIEWS = "broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze"
+# With fewer entries, a further loop costs more than vectorising gains.
 _LONG = 64
 
 _once_p = Primitive("jaxhess_once")
@@ -32,28 +31,25 @@ def made_binding(eqn: JaxprEqn) -> JaxprEqn:
     return eqn.replace(params={"binding": True}) if eqn.primitive is _once_p else eqn
 
 
-def once_before_shuffles(jaxpr: Any) -> Any:
-    """For a kernel. What is joined or transposed is first computed in its own loop."""
+def once_before_transposes(jaxpr: Any) -> Any:
+    """For a kernel. Arithmetic that is fused into a transpose is not vectorised."""
     eqns, computed = [], set()
-
-    def apart(x: Any) -> Any:
-        if not (isinstance(x, Var) and x in computed):
-            return x
-        new, params = Var(x.aval), {"binding": True}
-        eqns.append(new_jaxpr_eqn([x], [new], _once_p, params, frozenset()))
-        return new
-
     for eqn in jaxpr.eqns:
-        if eqn.primitive.name in _SHUFFLES and _floats(eqn.outvars[0]) >= _LONG:
-            eqn = eqn.replace(invars=list(map(apart, eqn.invars)))
-        if eqn.primitive is not _once_p:
-            computed.update(x for x in eqn.outvars if 2 * _floats(x) >= _LONG)
-        eqns.append(with_inner(once_before_shuffles, eqn))
+        name = eqn.primitive.name
+        first: Any = next(iter(eqn.invars), None)
+        fused = isinstance(first, Var) and first in computed
+        if name in _ARITHMETIC or (fused and name in _VIEWS):
+            computed.update(eqn.outvars)
+        elif fused and name == "transpose" and _size(first) >= _LONG:
+            apart, params = [Var(first.aval)], {"binding": True}
+            eqns.append(new_jaxpr_eqn([first], apart, _once_p, params, frozenset()))
+            eqn = eqn.replace(invars=apart)
+        eqns.append(with_inner(once_before_transposes, eqn))
     return jaxpr.replace(eqns=eqns)
 
 
-def _floats(x: Any) -> int:
-    return x.aval.size if x.aval.dtype in (jnp.float32, jnp.float64) else 0
+def _size(x: Any) -> int:
+    return x.aval.size
 
 
 def _lower(context: Any, x: Any, *, binding: bool) -> Any:

@@ -12,7 +12,7 @@ from jaxhess._tracing.contractions import with_state_first
 from jaxhess._tracing.inlining import inlined
 from jaxhess._tracing.interpret import operations
 from jaxhess._tracing.kernels import in_kernels
-from jaxhess._tracing.once import once, once_before_shuffles
+from jaxhess._tracing.once import once, once_before_transposes
 
 rng = np.random.default_rng(0)
 
@@ -46,17 +46,17 @@ def test_a_product_over_several_axes(spec, long):
     assert_close(found, np.einsum(spec, a, b), 1e-13)
 
 
-def test_what_is_joined_or_transposed_in_a_loop_is_computed_first():
-    def shuffled(x):
+def test_what_is_transposed_in_a_loop_is_computed_first():
+    def turned(x):
         def turn(_, x):
-            return jnp.concatenate([2 * x[:, 4:].T, x[:4] + 1])
+            return (2 * x + 1).T - x.T
 
         return jax.lax.fori_loop(0, 3, turn, x)
 
     x = rng.normal(size=(8, 8))
-    jaxpr = once_before_shuffles(jax.make_jaxpr(shuffled)(x).jaxpr)
-    assert [x.primitive.name for x in operations(jaxpr)].count("jaxhess_once") == 2
-    assert_close(grouped(shuffled, x), shuffled(x), 1e-15)
+    jaxpr = once_before_transposes(jax.make_jaxpr(turned)(x).jaxpr)
+    assert [x.primitive.name for x in operations(jaxpr)].count("jaxhess_once") == 1
+    assert_close(grouped(turned, x), turned(x), 1e-15)
 
 
 def test_a_long_sum_over_any_axes():
