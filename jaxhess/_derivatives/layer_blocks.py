@@ -28,7 +28,7 @@ from .._tracing.rows import rows_from, with_row
 
 # Writing an entry and reading it back costs about so many multiplications.
 _MEMORY_COST = 12
-# F_uᵀρ stays in the cache for so many columns at a time.
+# F_uᵀρ stays in the cache for about so many columns at a time.
 _COLUMNS = 64
 
 Point = tuple[PyTree, ...]
@@ -213,7 +213,9 @@ def _with_rows(
     (_, dim, size), x, f_u = rho.shape, x.T, f_u.mT
     if (dim - 1) * len(x) <= _MEMORY_COST:
         return rows + jnp.tensordot(x[:, None, :, None] * f_u.swapaxes(0, 1)[None], rho)
-    width = min(_COLUMNS, size)
+    turns = -(-size // _COLUMNS)
+    # Rows that lie a power of two apart would evict each other from the cache.
+    width = min(-(-size // turns) | 1, size)
 
     def add_columns(i: Array, rows: Array) -> Array:
         first = jnp.minimum(i * width, size - width)

@@ -48,7 +48,7 @@ def potential(problem: Problem, shift: PyTree, node: Nodes) -> Float[Array, ""]:
 class NoSum:
     """For a request with no parameters on one side."""
 
-    lot = 1
+    lot, skips_padding = 1, False
 
     def zero(self) -> None:
         return None
@@ -65,6 +65,7 @@ class DirectSum:
 
     lot = 96
     """Enough nodes for the matrix products to run at full speed."""
+    skips_padding = False
 
     def __init__(self, problem: Problem, request: Request) -> None:
         self.problem, self.request = problem, request
@@ -91,7 +92,7 @@ class LayerSum:
     Nodes that count for anything wait in a queue, until they make up a full batch.
     """
 
-    lot = 1
+    lot, skips_padding = 1, True
 
     def __init__(
         self, problem: Problem, request: Request, layers: Layers, nodes: int

@@ -26,15 +26,18 @@ from .._solve.tape import Tape
 from .._solve.windows import Window
 from .._tracing.contractions import matmul, without_transposes
 from .._tracing.jacobian import jacobian
+from .._tracing.rows import with_row
 from .directions import Request
 from .parameter_block import Nodes, choose_sum
 from .seeds import StageSeeds, stage_seeds, stages_of, unstepped
 from .sensitivities import parameter_slopes
-from .stages import costate_step, tangent_step
+from .stages import costate_step, shares_stage, tangent_step
 
 Stack = Float[Array, "stages dim columns"]
 Seeds = tuple[StageSeeds, StageSeeds | None]
 """Those of the cotangents, and of the curvature."""
+Owed = tuple[Float[Array, " dim"], Float[Array, "dim free"]]
+"""wσ and wρ of a step's first stage."""
 
 
 def hessian_products(
@@ -71,11 +74,13 @@ def hessian_products(
         sigma, h_yy = unstepped(path, (cotangents, curvature))
         sizes = sigma.size, size_of(path.problem.free(marks))
         zero, h_ytheta = (jnp.zeros((sigma.size, n), sigma.dtype) for n in sizes)
-        return sigma, add(zero, h_yy), h_ytheta
+        owes = summer.skips_padding and shares_stage(problem)
+        owed = (zero[0], h_ytheta) if owes else None
+        return (sigma, add(zero, h_yy), h_ytheta), owed
 
     ahead = per_lane(begin, rank)(path, cotangents, curvature)
     start = spread(ahead, shape), summer.zero()
-    ((_, *blocks), total), status, t = backwards(path, rank, cross, start)
+    (((_, *blocks), _), total), status, t = backwards(path, rank, cross, start)
     products = request.with_state_blocks(problem, blocks, summer.finish(total))
     return report(
         products, check_finite(status, products, rank), t, "Hessian pass", problem
@@ -99,13 +104,28 @@ def _steps_back(
     seeds: Seeds,
     ahead: PyTree,
 ) -> tuple[PyTree, Nodes]:
-    def step_back(ahead: PyTree, index: Array) -> tuple[PyTree, Nodes]:
+    def step_back(carry: PyTree, index: Array) -> tuple[PyTree, Nodes]:
         stages = stages_of(path, window, seeds[0], index)
         pairs = seeds[1] and select(index >= 0, seeds[1].of(index), 0)
-        return _step_back(path.problem, marks, ahead, *stages, pairs)
+        ahead, nodes = _step_back(path.problem, marks, carry[0], *stages, pairs)
+        owed, nodes = _merged(carry[1], nodes, index) if carry[1] else (None, nodes)
+        return (ahead, owed), nodes
 
     ahead, nodes = jax.lax.scan(step_back, ahead, window.length - 1 - done)
     return ahead, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), nodes)
+
+
+def _merged(owed: Owed, nodes: Nodes, index: Array) -> tuple[Owed, Nodes]:
+    """The last node takes what is owed. The first is owed, if a step is left."""
+    h, passes_on = nodes.weight[0], index > 0
+    terms = nodes.sigma, nodes.rho
+    sigma, rho = (
+        with_row(x, len(x) - 1, x[-1] + jnp.where(h > 0, more / h, 0))
+        for x, more in zip(terms, owed, strict=True)
+    )
+    weight = with_row(nodes.weight, 0, jnp.where(passes_on, 0, h))
+    owed = select(passes_on, (h * sigma[0], h * rho[0]), (0, 0))
+    return owed, nodes._replace(weight=weight, sigma=sigma, rho=rho)
 
 
 def _step_back(

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from .._problem.flatten import add
-from .._problem.problem import Inputs, Problem
+from .._problem.problem import Inputs
 from .._solve.batches import batch_shape, fit, per_lane, spread
 from .._solve.replay import Path, backwards
 from .._solve.schemes import times_of_stages
@@ -22,7 +22,7 @@ from .._solve.windows import Window
 from .gradient_error import Swept
 from .pullbacks import InState, Lambdas, Points, in_parameters
 from .seeds import StageSeeds, joined, stage_seeds, stages_of, unstepped
-from .stages import costate_step, outer
+from .stages import costate_step, outer, shares_stage
 
 # Steps are taken back in groups, which hold so many steps or entries over all lanes.
 _GROUP_STEPS, _GROUP_ENTRIES = 4, 128
@@ -61,7 +61,7 @@ def through_stages(
             ahead, *found = back(path, window, seeds, carry[0])
             return spread(ahead, shape), with_points(carry[1], *found)
 
-        owed = jnp.zeros_like(carry[0]) if _shares_stage(path.problem) else None
+        owed = jnp.zeros_like(carry[0]) if shares_stage(path.problem) else None
         groups, start = -(-window.length.max() // group), ((carry[0], owed), carry[1])
         (sigmas, owed), sums = jax.lax.fori_loop(0, groups, take_group, start)
         if owed is None:
@@ -81,15 +81,6 @@ def through_stages(
     return Swept(list(map(Inputs, y0s, gradients)), status, t, Inputs(y0s[0], peak))
 
 
-def _shares_stage(problem: Problem) -> bool:
-    """Whether each step's first stage is the last one of the step before.
-
-    Its μ is then *owed* to that step, which pulls both back at once.
-    """
-    assert problem.tableau is not None
-    return problem.tableau.fsal and problem.unbroken
-
-
 def _steps_back(
     done: Array, path: Path, window: Window, seeds: StageSeeds, ahead: Ahead
 ) -> tuple[Ahead, Points, Lambdas]:
@@ -97,7 +88,7 @@ def _steps_back(
     problem, tableau, count = path.problem, path.problem.tableau, len(ahead[0])
     assert tableau is not None
     steps = jax.vmap(partial(stages_of, path, window, seeds))(window.length - 1 - done)
-    first = int(_shares_stage(problem))
+    first = int(shares_stage(problem))
     ts, ys = jax.tree.map(lambda x: x[:, first:], steps[1:3])
     points = _over_stages((ts, ys))
     linear = InState(path, points, ahead[0])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._problem.problem import Problem
 from .._problem.tableaus import Tableau
 from .._tracing.rows import row
 
@@ -39,6 +40,15 @@ def costate_step(
     weights = np.c_[tableau.a, np.ones(len(tableau.b))].astype(sigma.dtype)
     start = seeds + outer(np.append(tableau.b, 1).astype(sigma.dtype), sigma)
     return _recur(pull, weights, start, stages, True, first)
+
+
+def shares_stage(problem: Problem) -> bool:
+    """Whether each step's first stage is the last one of the step before.
+
+    Its term is then *owed* to that step, which takes both at once.
+    """
+    assert problem.tableau is not None
+    return problem.tableau.fsal and problem.unbroken
 
 
 def _recur(

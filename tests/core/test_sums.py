@@ -148,6 +148,32 @@ def test_the_sum_through_layers_agrees_with_plain_autodiff(monkeypatch):
     assert_close(hessian @ v, jax.jit(lambda: jax.jvp(gradient, (flat,), (v,))[1])())
 
 
+def test_uneven_steps_share_their_stages_within_each_window(monkeypatch):
+    monkeypatch.setattr(Layers, "pay", True)
+    monkeypatch.setattr("jaxhess._solve.windows._MOST_STEPS", 3)
+    x, unravel = ravel_pytree(random_layers(2, 4, 2))
+    ends = np.array([0, 0.1, 0.15, 0.5, 0.6, 1.0, 1.1, 1.5])
+
+    def loss(adjoint, x):
+        ys = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, layers: network(y + t, t, layers)),
+            diffrax.Tsit5(),
+            0.0,
+            1.5,
+            None,
+            jnp.array([1.0, -1.0]),
+            unravel(x),
+            saveat=diffrax.SaveAt(ts=np.linspace(0.05, 1.5, 12)),
+            stepsize_controller=diffrax.StepTo(ends),
+            adjoint=adjoint,
+        ).ys
+        return jnp.sum(ys**3)
+
+    stock = jax.jacfwd(jax.jacfwd(partial(loss, diffrax.ForwardMode())))
+    found = jaxhess.hessian(partial(loss, jaxhess.HessianAdjoint("stored")))(x)
+    assert_close(found, jax.jit(stock)(x), 1e-12)
+
+
 @pytest.mark.parametrize(
     "directions",
     [

@@ -72,6 +72,7 @@ _EXPLICIT = {"solver": {"Heun", "Ralston", "Bosh3", "Tsit5", "Dopri5", "Dopri8"}
 _ESDIRK = {"solver": {name for name in SOLVERS if name.startswith("Kvaerno")}}
 _IMPLICIT = {"solver": _ESDIRK["solver"] | {"Rodas5P"}}
 _SCALARS = {"field": {"scalar by scalar"}}
+_LAYERS = {"path": {"layers", "layers of a large state"}}
 _STORED = {"states": {"stored"}}
 _NO_TIMES = {"free": {"parameters", "y0 and parameters"}}
 _TIMES = {
@@ -220,9 +221,10 @@ RULES = {
         "_rules.evaluate.row_by_row", {"mishap": {"another row"}}
     ),
     "the parameter block": Rule("_derivatives.parameter_block.potential", _DENSE),
-    "the dense layers' block": Rule(
-        "_derivatives.layer_blocks._over_nodes",
-        {"path": {"layers", "layers of a large state"}},
+    "the dense layers' block": Rule("_derivatives.layer_blocks._over_nodes", _LAYERS),
+    "a stage that two steps share": Rule(
+        "_derivatives.second_order._merged",
+        _LAYERS | {"solver": {"Bosh3", "Tsit5", "Dopri5", "Dopri8"}},
     ),
     "times, with adaptive steps": Rule(
         "_rules.times.glide",
