@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import add, size_of, unpack
+from .._problem.flatten import add, places_in_triangle, size_of, unpack
 from .._problem.problem import Field
 from .._tracing.dense_layers import find_layers, with_shifted_outputs
 from .._tracing.jacobian import jacobian
@@ -243,9 +243,3 @@ def _over_nodes(a: Array, b: Array) -> Array:
 
 def _triangle(matrices: Float[Array, "nodes size size"]) -> Float[Array, "nodes half"]:
     return matrices[:, *np.tril_indices(matrices.shape[1])]
-
-
-def places_in_triangle(size: int) -> np.ndarray:
-    """Where each entry of a symmetric matrix lies among those of `np.tril_indices`."""
-    low, high = np.sort(np.indices((size, size)), 0)
-    return high * (high + 1) // 2 + low

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.flatten import add, pack, size_of, unpack
+from .._problem.flatten import add, pack, places_in_triangle, size_of, unpack
 from .._problem.problem import Field, Inputs, Problem
 from .._solve.failures import report
 from .._solve.lifting import units
@@ -20,9 +20,9 @@ from .._solve.tolerances import typical_sizes
 from .._tracing.contractions import matmul
 from .._tracing.interpret import operations
 from .._tracing.jacobian import jacobian
+from .._tracing.safe_rules import has_users_rule
 from .._tracing.sites import LAYERS
 from .implicit_sensitivities import sensitivity_scheme, upright
-from .layer_blocks import places_in_triangle
 
 # A window of sensitivities has about so many entries for each stage.
 _WINDOW = 2**12
@@ -56,11 +56,7 @@ def second_sensitivities(
     problem: Problem, tape: Tape, marks: Inputs
 ) -> Float[Array, "outputs dim inputs inputs"]:
     """T = ∂²y/∂x². It has a column for each pair of inputs, so it suits only a few."""
-    if (
-        problem.explicit_tableau
-        and _is_plain(problem, marks)
-        and _is_entrywise(problem)
-    ):
+    if _is_plain(problem, marks) and _suits_pairs(problem):
         free = problem.inputs.pick(marks)
         pairs = _outputs(problem, _by_pairs(problem, free), tape, "Hessian pass")[2]
         return pairs[..., places_in_triangle(size_of(free))]
@@ -81,10 +77,15 @@ def _is_plain(problem: Problem, marks: Inputs) -> bool:
     return not (marks.timed or problem.crossings.order)
 
 
-def _is_entrywise(problem: Problem) -> bool:
-    """Over pairs, a matrix product becomes a batch of them, which is slow."""
+def _suits_pairs(problem: Problem) -> bool:
+    """Over pairs, a matrix product becomes a batch of them, which is slow.
+
+    And a surrogate rule gives two triangles that differ, so both are needed.
+    """
     field: Any = problem.field
-    return all(x.primitive.name not in LAYERS for x in operations(field.jaxpr))
+    return problem.explicit_tableau and not any(
+        x.primitive.name in LAYERS or has_users_rule(x) for x in operations(field.jaxpr)
+    )
 
 
 def _lifted(
@@ -115,28 +116,30 @@ def _by_pairs(problem: Problem, free: Inputs) -> Scheme:
 
     The pairs' axis is the last, since it is the longest, and XLA vectorises only that.
     """
-    eye, (i, j) = (
-        np.eye(size_of(free), dtype=problem.dtype),
-        np.tril_indices(size_of(free)),
-    )
+    i, j = np.tril_indices(size_of(free))
+    eye = np.eye(size_of(free), dtype=problem.dtype)
     e, e_i, e_j = (unpack(jnp.asarray(x), free).params for x in (eye, eye[i], eye[j]))
 
     def field(t: Array, state: tuple[Array, Array, Array], _: Any) -> PyTree:
-        (y, s, pairs), rate, theta = state, partial(problem.rate_at, t), free.params
+        y, s, pairs = state
+        rate, point = partial(problem.rate_at, t), (y, free.params)
 
-        def slope(e: PyTree, s: Array, y: Array = y, theta: PyTree = theta) -> Array:
-            return jax.jvp(rate, (y, theta), (s, e))[1]
+        def slope(point: PyTree, z: PyTree) -> Array:
+            return jax.jvp(rate, point, z)[1]
 
-        def bend(
-            e_i: PyTree, e_j: PyTree, s_i: Array, s_j: Array, pair: Array
-        ) -> Array:
-            return jax.jvp(partial(slope, e_i), (s_i, y, theta), (pair, s_j, e_j))[1]
+        def bend(pair: Array, z_i: PyTree, z_j: PyTree) -> Array:
+            def along_i(point: PyTree, s_i: Array) -> Array:
+                return slope(point, (s_i, z_i[1]))
 
-        slopes = jax.vmap(slope, (0, 1), 1)(e, s)
-        bends = jax.vmap(bend, (0, 0, 1, 1, 1), 1)(e_i, e_j, s[:, i], s[:, j], pairs)
-        return rate(y, theta), slopes, bends
+            return jax.jvp(along_i, (point, z_i[0]), (z_j, pair))[1]
+
+        slopes = jax.vmap(slope, (None, (1, 0)), 1)(point, (s, e))
+        z_i, z_j = (s[:, i], e_i), (s[:, j], e_j)
+        bends = jax.vmap(bend, (1, (1, 0), (1, 0)), 1)(pairs, z_i, z_j)
+        return rate(*point), slopes, bends
 
     def as_two_lifts(state: tuple[Array, Array, Array]) -> PyTree:
+        """Error control expects the blocks y, along i, along j and along both."""
         return state[0], state[1].T, state[1].T, state[2].T
 
     zero = jnp.zeros((problem.inputs.y0.size, i.size), problem.dtype)

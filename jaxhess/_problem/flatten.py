@@ -33,6 +33,12 @@ def unpack(vector: Float[Array, "*batch size"], like: PyTree) -> PyTree:
     )
 
 
+def places_in_triangle(size: int) -> np.ndarray:
+    """Where each entry of a symmetric matrix lies among those of `np.tril_indices`."""
+    low, high = np.sort(np.indices((size, size)), 0)
+    return high * (high + 1) // 2 + low
+
+
 def shapes_of(tree: PyTree) -> PyTree:
     """The tree with each array replaced by its shape and dtype."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)

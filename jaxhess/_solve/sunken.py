@@ -100,7 +100,7 @@ def _gap_by_halves(
     better, moved = jax.vmap(both_halves)(jnp.stack([step.y, step.y + gap]))
     error = better - end
     unheeded = abs(error) > _HEEDED * stepping.rtol * abs(end)
-    unheeded &= abs(step.y) < SUNKEN * stepping.state_atol
+    unheeded &= jnp.minimum(abs(step.y), abs(end)) < SUNKEN * stepping.state_atol
     # A conservation law balances such an error with others of about its size.
     counts = abs(error) <= _BALANCING * abs(error).max(where=unheeded, initial=0)
     sites = branches_of(problem.field).sites

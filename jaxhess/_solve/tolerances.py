@@ -136,7 +136,9 @@ def has_sunk(stepping: Stepping, y0: Array, y1: Array, error: Array) -> Bool[Arr
     # One of many states is often small by chance, in a step that the others limit.
     dwarfed = (level < _DWARFED * peak) | (start > 0) & (start < _SEED * peak)
     error = jnp.where(dwarfed | (peak < SUNKEN), _UNDERSTATED, 1) * abs(error)
-    return ((level < SUNKEN) & (error > fair_part(stepping) * size)).any()
+    ends_low = abs(y1) < SUNKEN * stepping.state_atol
+    watched = (level < SUNKEN) | ends_low & (dwarfed | ends_low.all())
+    return (watched & (error > fair_part(stepping) * size)).any()
 
 
 def with_atol_cap(problem: Problem, ys: Float[Array, "outputs dim"]) -> Problem:

@@ -95,9 +95,8 @@ def _inlined(traced: Any, *arguments: Array) -> list[Array]:
 def _scans_layers(eqn: Any) -> bool:
     if eqn.primitive.name != "scan" or not 0 < eqn.params["length"] <= _DEEPEST:
         return False
-    return not eqn.effects and any(
-        x.aval.ndim == 3 and _is_matrix(x) for x in eqn.invars
-    )
+    stacks = (x for x in eqn.invars if x.aval.ndim == 3)
+    return not eqn.effects and any(map(_could_be_weights, stacks))
 
 
 def _known_beforehand(jaxpr: Any, consts: list[Any]) -> tuple[list[Any], Owners, dict]:
@@ -129,18 +128,19 @@ def _may_move(eqn: Any, floats: list[Any]) -> bool:
 
 
 def _holding_layers(eqns: list[Any], pieces: dict[Any, list[Any]]) -> set[Any]:
-    """The arrays that have a matrix among their pieces, and any stacks of biases."""
+    """The arrays with a matrix among their pieces, and what may be their biases."""
     shapings = (x for x in eqns if x.primitive.name in _SHAPING)
     shaped = {old: x.outvars[0] for x in shapings for old in variables(x.invars)}
     weights = {
         array
         for array, own in pieces.items()
-        if any(_is_matrix(shaped.get(x, x)) for x in own)
+        if any(_could_be_weights(shaped.get(x, x)) for x in own)
     }
-    return weights | {x for x in pieces if weights and x.aval.ndim > 1}
+    stacks = {x for x in pieces if x.aval.ndim > 1}
+    return weights | stacks if weights else set()
 
 
-def _is_matrix(x: Any) -> bool:
+def _could_be_weights(x: Any) -> bool:
     return _is_float(x) and x.aval.ndim > 1 and x.aval.size >= _LAYER
 
 

@@ -37,19 +37,15 @@ def once_before_transposes(jaxpr: Any) -> Any:
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         first: Any = next(iter(eqn.invars), None)
-        fused = isinstance(first, Var) and first in computed
+        fused = any(x in computed for x in eqn.invars[:1] if isinstance(x, Var))
         if name in _ARITHMETIC or (fused and name in _VIEWS):
             computed.update(eqn.outvars)
-        elif fused and name == "transpose" and _size(first) >= _LONG:
+        elif fused and name == "transpose" and first.aval.size >= _LONG:
             apart, params = [Var(first.aval)], {"binding": True}
             eqns.append(new_jaxpr_eqn([first], apart, _once_p, params, frozenset()))
             eqn = eqn.replace(invars=apart)
         eqns.append(with_inner(once_before_transposes, eqn))
     return jaxpr.replace(eqns=eqns)
-
-
-def _size(x: Any) -> int:
-    return x.aval.size
 
 
 def _lower(context: Any, x: Any, *, binding: bool) -> Any:

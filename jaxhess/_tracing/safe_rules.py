@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
 from .angles import respellings
-from .interpret import CALLS, apply, interpret
-from .powers import cube_root, may_be_steep, power, square_root
+from .interpret import CALLS, apply, body_of, interpret
+from .origins import comes_from_jax
+from .powers import cube_root, may_be_steep, power, root_name, square_root
 from .reverse_only import with_forward_mode
 
 # Operations whose inner jaxprs are differentiated.
@@ -31,6 +32,14 @@ def with_safe_rules(traced: Any) -> Any:
     return jax.make_jaxpr(lambda *xs: interpret(traced, list(xs), rule, ()))(
         *traced.in_avals
     )
+
+
+def has_users_rule(eqn: JaxprEqn) -> bool:
+    """Whether an operation of a mended field has a derivative rule of unknown make."""
+    if eqn.primitive.name != "custom_jvp_call":
+        return eqn.primitive.name == "jaxhess_both_modes"
+    body = body_of(eqn).jaxpr
+    return not (comes_from_jax(body) or root_name(body))
 
 
 def _needs_mending(jaxpr: Any) -> bool:

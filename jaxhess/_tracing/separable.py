@@ -95,6 +95,7 @@ def separated(field: Any) -> Separated | None:
 
 
 def _finest(field: Traced) -> Separated | None:
+    """Along the first or last axis of the state's first array, the longer first."""
     jaxpr = _by_leaves(field.jaxpr)
     leaves = jaxpr.invars[len(field.dtypes) + 1 :]
     shaped = (x for x in jaxpr.eqns if x.primitive.name == "reshape")

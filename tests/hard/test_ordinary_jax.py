@@ -118,6 +118,25 @@ def test_rodas_takes_a_reverse_rule_with_an_event():
     assert_close(jax.jit(jax.grad(half_life))(2.0), -np.log(2) / 4, 1e-6)
 
 
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_a_surrogate_rule_gives_the_mean_of_both_triangles(kind):
+    """The rule halves the slope in b."""
+    product = kind(lambda a, b: a * b)
+    if kind is jax.custom_jvp:
+        product.defjvps(lambda da, _, a, b: da * b, lambda db, _, a, b: a * db / 2)
+    else:
+        product.defvjp(
+            lambda a, b: (product(a, b), (a, b)), lambda x, c: (c * x[1], c * x[0] / 2)
+        )
+
+    def end(x):
+        return by_odeint(lambda y, t: -product(*x) * y, 1.0, [0, 1], states="auto")[-1]
+
+    x = jnp.array([1.0, 0.5])
+    lopsided = jax.jacrev(jax.grad(lambda x: jnp.exp(-product(*x))))(x)
+    assert_close(jaxhess.hessian(end)(x), (lopsided + lopsided.T) / 2)
+
+
 def test_a_rule_that_is_not_linear_is_refused():
     clipped = with_rule(lambda c: jnp.clip(2 * c, -1, 1))
 

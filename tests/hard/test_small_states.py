@@ -81,6 +81,21 @@ def test_a_solve_that_fails_because_a_state_strays_names_atol():
     assert end(1e-18) == pytest.approx(1)
 
 
+@pytest.mark.parametrize("states", [1, 2], ids=["alone", "beside its product"])
+def test_a_last_step_that_takes_a_state_near_atol_is_warned_of(states):
+    """It ends at 40 `atol`, and the Hessian errs by some per cent."""
+
+    def loss(k):
+        def field(y, t):
+            return jnp.exp(k) * y[0] * jnp.array([-1.0, 1.0][:states])
+
+        y0 = jnp.array([1.0, 0.0][:states])
+        return jnp.log(jaxhess.odeint(field, y0, TS[:2])[-1, 0])
+
+    with pytest.warns(UserWarning, match="`atol`"):
+        settled(jax.jit(jax.hessian(loss)), np.log(1.44))
+
+
 def test_gauss_newton_warns_too():
     def model(k):
         return jaxhess.odeint(lambda y, t: -k * y, 1.0, TS)
