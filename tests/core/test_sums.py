@@ -311,11 +311,17 @@ def test_lanes_that_leave_their_windows_at_different_times(fixed):
     np.testing.assert_allclose(gradients, expected, rtol=1e-6)
 
 
-def test_many_parameters_for_each_stage():
-    """With one state, the step's own matrix is found first, and multiplied once."""
-    x = jnp.linspace(0.1, 1, 40)
+@pytest.mark.parametrize("few_states", [2, 1], ids=["formed", "not formed"])
+def test_many_parameters_for_each_stage(monkeypatch, few_states):
+    """The step's own matrix is found first, and multiplies the sources once."""
+    monkeypatch.setattr("jaxhess._derivatives.hessian_step._FEW_STATES", few_states)
+    # The limit is no part of the key for compiled code, but the number of inputs is.
+    x = jnp.linspace(0.1, 1, 62 + 2 * few_states)
 
     def end(solve, x):
-        return solve(lambda y, t: jnp.sin(x * y + t).mean(), 1.0, [0.0, 1.0])[-1]
+        def field(y, t):
+            return jnp.sin(x.reshape(2, -1) * y[::-1, None] + t).mean(1)
+
+        return solve(field, x[:2] + 1, [0.0, 1.0])[-1].prod()
 
     assert_close(jaxhess.hessian(partial(end, by_odeint))(x), oracle(end, x))

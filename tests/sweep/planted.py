@@ -212,7 +212,11 @@ RULES = {
     "that step's seeds": Rule(
         "_derivatives.seeds.seeds", _COSTATE | {"solver": _OWN_STEPS}
     ),
-    "the Hessian's transport": Rule("_derivatives.second_order._transport", _DENSE),
+    "the Hessian's transport": Rule("_derivatives.hessian_step._transport", _DENSE),
+    "its sources, not formed": Rule(
+        "_derivatives.hessian_step._times_sources",
+        _EXPLICIT | {"path": {"layers of a large state"}, "route": {"auto"}},
+    ),
     "the loss's curvature": Rule(
         "_rules.folding._changes",
         _EXPLICIT | {"route": {"auto"}, "free": {"parameters"}, "context": {"vmap"}},

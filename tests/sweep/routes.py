@@ -94,6 +94,8 @@ PATHS = {
     | {
         "_derivatives.layer_blocks._MEMORY_COST": 0,
         "_derivatives.layer_blocks._COLUMNS": 3,
+        "_derivatives.hessian_step._WIDE": 0,
+        "_derivatives.hessian_step._FEW_STATES": 0,
         "_solve.checkpoints._LARGE": 0,
         "_solve.runge_kutta._LONG": 0,
         "_tracing.junctions._LONG": 0,
