@@ -29,7 +29,7 @@ _FOLDS: dict[str, Any] = {
 def copied(flat: Flat, number: int) -> int:
     """The value that this one only converts, or spreads from a scalar."""
     op = flat.makers.get(number)
-    return copied(flat, op.inputs[0]) if op and _copies(op) else number
+    return copied(flat, op.inputs[0]) if op and _copies(flat, op) else number
 
 
 def sides(flat: Flat, test: Operation, number: int) -> tuple[Term, Term]:
@@ -64,11 +64,16 @@ def _boundary(flat: Flat, pair: tuple[int, ...]) -> dict[int, Term]:
     return {left: _simplified(flat, right[0], {}, _DEPTH) if right else 0.0}
 
 
-def _copies(op: Operation) -> bool:
+def _copies(flat: Flat, op: Operation) -> bool:
     if op.name == "convert_element_type":
         source, target = (x[0].aval.dtype for x in (op.eqn.invars, op.eqn.outvars))
         return source.kind != "f" or target.kind == "f"
-    return op.name == "broadcast_in_dim" and op.eqn.invars[0].aval.ndim == 0
+    if op.name != "broadcast_in_dim":
+        return False
+    # `vmap` spreads again what has been spread.
+    maker = flat.makers.get(op.inputs[0])
+    again = maker is not None and maker.name == op.name and _copies(flat, maker)
+    return again or op.first_type.ndim == 0
 
 
 def _simplified(flat: Flat, number: int, known: dict[int, Term], depth: int) -> Term:

@@ -42,7 +42,8 @@ _AXES = {
     "unstack": "axis",
 }
 # A traced rule fits only its own shapes, so these are called again.
-_WITH_RULES: dict[Any, Any] = {"relu": jax.nn.relu, "logaddexp": jnp.logaddexp}
+_WITH_RULES: dict[Any, Any] = {"relu": jax.nn.relu, "relu6": jax.nn.relu6}
+_WITH_RULES |= {"logaddexp": jnp.logaddexp}
 _WITH_RULES |= {name: getattr(powers, name) for name in powers.ROOTS}
 
 
@@ -181,9 +182,11 @@ class _OneRow:
     def _rule(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         name, params = eqn.primitive.name, eqn.params
         axes = {x.axis for x in operands if isinstance(x, _Row)}
-        if name == "broadcast_in_dim" and not axes and jnp.ndim(operands[0]) == 0:
+        if name == "broadcast_in_dim" and not axes:
             [whole] = apply(eqn, operands)
-            self.fillings[id(whole)] = whole, operands[0]
+            _, source = self.fillings.get(id(operands[0]), (None, operands[0]))
+            if jnp.ndim(source) == 0:
+                self.fillings[id(whole)] = whole, source
             return [whole]
         if not axes:
             return apply(eqn, operands)

@@ -85,6 +85,15 @@ def test_a_site_is_classed_and_its_margins_tell_when_its_mode_ends(name):
     np.testing.assert_array_equal(stale.margins.min(1) < 0, stale.modes != held)
 
 
+@pytest.mark.parametrize("name", KINKS | JUMPS)
+def test_a_site_is_classed_alike_for_a_batch_in_one_state(name):
+    def field(t, y):
+        return jax.vmap((KINKS | JUMPS)[name], (None, 0))(t, y.reshape(3, 2)).ravel()
+
+    [traced], _ = trace((field, T, np.tile(Y, 3)))
+    assert all(x.continuous for x in branches_of(traced).sites) == (name in KINKS)
+
+
 GUARDED = {
     "softplus": lambda t, y: jax.nn.softplus(y),
     "sinc": lambda t, y: jnp.sinc(y),
