@@ -103,8 +103,11 @@ def _crossed(
     turns = (modes != modes[:1]).any(0)
     kinks = branches.entries(sites, lambda x: x.continuous)
     at_kink = (turns & kinks).any()
-    # A site's own jump is located, or warned of.
-    return jnp.stack([~at_kink, at_kink]) & steep.any() & ~(turns & ~kinks).any()
+    every = (True,) * len(problem.inputs.params)
+    units = branches.entries(sites, lambda x: x.is_hinge and x.follows_layer(every))
+    # A site's own jump is located, or warned of. A network has ramps by chance.
+    explained = (turns & (~kinks | units)).any()
+    return jnp.stack([~at_kink, at_kink]) & steep.any() & ~explained
 
 
 def warn_of_cliffs(cliffs: Cliffs, kinks_are_located: bool) -> None:

@@ -73,6 +73,20 @@ def test_one_lane_of_a_stiff_solve_is_enough():
     assert with_warnings(jax.jit(jax.grad(total)), np.array([1.5, 0.7]))[1]
 
 
+def test_a_small_relu_network_at_a_loose_tolerance_has_no_cliff():
+    def field(y, t, layers):
+        for weight, bias in layers[:-1]:
+            y = jax.nn.relu(weight @ y + bias)
+        return layers[-1][0] @ y
+
+    def loss(layers, y0):
+        return by_odeint(field, y0, [0.0, 2.0], layers, tol=1e-3)[-1].sum()
+
+    y0s = np.random.default_rng(0).normal(size=(200, 6))
+    gradients = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))
+    assert not with_warnings(gradients, random_layers(6, 16, 16, 6), y0s)[1]
+
+
 def test_rounding_at_rest_and_a_steep_input_are_no_cliffs(float32):
     def loss(rates):
         def field(y, t):
