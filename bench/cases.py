@@ -17,6 +17,7 @@ CASES: dict[str, Callable[[], Workload]] = {
     "trained, 200 outputs": partial(trained, outputs=200),
     "wide": partial(neural, width=200, depth=1, activation="softplus"),
     "deep": partial(neural, width=20, depth=4, activation="silu"),
+    "16 states": partial(neural, width=24, dim=16),
     "small": partial(neural, width=8, depth=1, batch=2),
     "one trajectory": partial(neural, batch=1),
     "batch of 64, tolerance 1e-7": partial(neural, width=100, batch=64, tolerance=1e-7),

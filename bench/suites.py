@@ -111,6 +111,7 @@ SUITES: dict[str, list[Section]] = {
                 _neural("neural, matrix state"),
                 _neural("wide"),
                 _neural("deep"),
+                _neural("16 states"),
             ],
             [_hessian(_TINY) + _heat(_TINY, "gradient", ["default adjoint"])],
             [tables.against_stacked, tables.more_outputs, tables.compiling],
